@@ -1,0 +1,150 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"sync"
+	"syscall"
+	"time"
+)
+
+type spawnRequest struct {
+	// Either Argv, or Shell: a line for the image's shell.
+	Argv    []string          `json:"argv"`
+	Shell   string            `json:"shell"`
+	Env     map[string]string `json:"env"`
+	Cwd     string            `json:"cwd"`
+	User    string            `json:"user"`
+	Timeout float64           `json:"timeout"`
+}
+
+type outcome struct {
+	ExitCode      int  `json:"exitCode"`
+	TimedOut      bool `json:"timedOut,omitempty"`
+	OutOfMemory   bool `json:"outOfMemory,omitempty"`
+	PidsExhausted bool `json:"pidsExhausted,omitempty"`
+	// Set when the request itself was wrong, so that nothing ran.
+	Refused string `json:"refused,omitempty"`
+}
+
+type command struct {
+	child     *child
+	input     *input
+	outputs   [2]*output
+	cancelled chan struct{}
+	cancel    func()
+}
+
+// startCommand gives a running command, or the outcome of one that could not start.
+func startCommand(all *children, out *frameWriter, channel uint32, request spawnRequest) (*command, outcome) {
+	user, err := lookupUser(request.User)
+	if err != nil {
+		return nil, outcome{Refused: err.Error()}
+	}
+	if info, err := os.Stat(request.Cwd); err != nil || !info.IsDir() {
+		return nil, outcome{Refused: fmt.Sprintf("the working folder %q does not exist", request.Cwd)}
+	}
+	env := environmentOf(user, os.Environ(), request.Env)
+	argv := request.Argv
+	if len(argv) == 0 {
+		argv = shellArgv(request.Shell)
+	}
+
+	// A program that cannot start is reported as a shell reports it.
+	cannotStart := func(err error) (*command, outcome) {
+		out.send(frameStderr, channel, []byte(fmt.Sprintf("%.200s: %v\n", argv[0], err)))
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil, outcome{ExitCode: 127}
+		}
+		return nil, outcome{ExitCode: 126, PidsExhausted: errors.Is(err, syscall.EAGAIN)}
+	}
+	program, err := findProgram(argv[0], env)
+	if err != nil {
+		return cannotStart(err)
+	}
+	theirs, ours, err := makeStdio(user)
+	if err != nil {
+		return cannotStart(err)
+	}
+	started, err := all.spawn(program, argv, &syscall.ProcAttr{
+		Dir:   request.Cwd,
+		Env:   env,
+		Files: []uintptr{uintptr(theirs[0]), uintptr(theirs[1]), uintptr(theirs[2])},
+		Sys:   &syscall.SysProcAttr{Setsid: true, Credential: user.credential()},
+	})
+	closeAll(theirs)
+	if err != nil {
+		closeAll(ours)
+		return cannotStart(err)
+	}
+
+	cancelled := make(chan struct{})
+	return &command{
+		child: started,
+		input: forwardInput(newStream(ours[0]), out, channel),
+		outputs: [2]*output{
+			forwardOutput(newStream(ours[1]), out, channel, frameStdout),
+			forwardOutput(newStream(ours[2]), out, channel, frameStderr),
+		},
+		cancelled: cancelled,
+		cancel:    sync.OnceFunc(func() { close(cancelled) }),
+	}, outcome{}
+}
+
+// makeStdio gives the child's and the guest's ends of stdin, stdout and stderr.
+func makeStdio(owner account) (theirs, ours []int, err error) {
+	for i := 0; i < 3; i++ {
+		ends := make([]int, 2)
+		if err := syscall.Pipe2(ends, syscall.O_CLOEXEC); err != nil {
+			closeAll(append(theirs, ours...))
+			return nil, nil, err
+		}
+		// Only a pipe's owner can open it again by name, as `> /dev/stderr` does.
+		_ = syscall.Fchown(ends[0], int(owner.uid), int(owner.gid))
+		mine := 0
+		if i == 0 {
+			mine = 1
+		}
+		theirs, ours = append(theirs, ends[1-mine]), append(ours, ends[mine])
+	}
+	return theirs, ours, nil
+}
+
+func closeAll(fds []int) {
+	for _, fd := range fds {
+		_ = syscall.Close(fd)
+	}
+}
+
+// wait returns once the command's own process has ended and its output has been sent.
+// What it left in the background lives on, unless it was cancelled or timed out.
+func (c *command) wait(timeout time.Duration) outcome {
+	var deadline <-chan time.Time
+	if timeout > 0 {
+		timer := time.NewTimer(timeout)
+		defer timer.Stop()
+		deadline = timer.C
+	}
+	var result outcome
+	select {
+	case <-c.child.ended:
+	case <-c.cancelled:
+		c.child.endTree()
+	case <-deadline:
+		result.TimedOut = true
+		c.child.endTree()
+	}
+	<-c.child.ended
+	result.ExitCode = c.child.exitCode
+
+	c.input.abandon()
+	for _, o := range c.outputs {
+		o.finish()
+	}
+	for _, o := range c.outputs {
+		<-o.sent
+	}
+	return result
+}

@@ -1,0 +1,3 @@
+module proctor/guest
+
+go 1.21

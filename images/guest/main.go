@@ -1,0 +1,81 @@
+// The guest is process 1 of every sandbox. It speaks the pipe protocol (frame.go) on its
+// stdio and runs commands. Everything else it offers, such as files and archives, is an
+// applet: a command like any other, with a user, a time-out and back-pressure of its own.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+)
+
+// An applet's exit codes. src/sandbox/applet.ts reads them.
+const (
+	exitFailed   = 1
+	exitNotFound = 64
+	exitDenied   = 65
+	exitRefused  = 66
+	exitTooLarge = 67
+	exitChanged  = 68
+)
+
+var (
+	errRefused  = errors.New("refused")
+	errTooLarge = errors.New("too large")
+	errChanged  = errors.New("changed while it was read")
+)
+
+type applet struct {
+	minArgs int
+	run     func(args []string) error
+}
+
+var applets = map[string]applet{
+	"serve":       {0, serve},
+	"read":        {2, readFile},
+	"write":       {1, writeFile},
+	"pack":        {1, pack},
+	"unpack":      {1, unpack},
+	"seal":        {3, seal},
+	"own":         {2, own},
+	"shell":       {1, execShell},
+	"proctor-run": {1, runSubmitted},
+}
+
+func main() {
+	// Threads count against the sandbox's pids limit, and nothing here needs two cores.
+	runtime.GOMAXPROCS(1)
+
+	name, args := filepath.Base(os.Args[0]), os.Args[1:]
+	if _, linked := applets[name]; !linked && len(args) > 0 {
+		name, args = args[0], args[1:]
+	}
+	chosen, known := applets[name]
+	if !known || len(args) < chosen.minArgs {
+		fmt.Fprintf(os.Stderr, "%s: unknown command or too few arguments\n", name)
+		os.Exit(2)
+	}
+	if err := chosen.run(args); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(exitCodeOf(err))
+	}
+}
+
+func exitCodeOf(err error) int {
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return exitNotFound
+	case errors.Is(err, fs.ErrPermission), isReadOnly(err):
+		return exitDenied
+	case errors.Is(err, errRefused), isWrongKind(err):
+		return exitRefused
+	case errors.Is(err, errTooLarge):
+		return exitTooLarge
+	case errors.Is(err, errChanged):
+		return exitChanged
+	}
+	return exitFailed
+}

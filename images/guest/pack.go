@@ -1,0 +1,171 @@
+package main
+
+import (
+	"archive/tar"
+	"bufio"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"slices"
+	"syscall"
+	"time"
+)
+
+type packRequest struct {
+	Folder string `json:"folder"`
+	// With a baseline, only what differs from it is packed.
+	Baseline string `json:"baseline"`
+	// The guest's clock, in milliseconds, before anything could have changed the folder.
+	Since int64 `json:"since"`
+	// Names that are left out, at any depth.
+	Skip     []string `json:"skip"`
+	MaxFiles int      `json:"maxFiles"`
+	MaxBytes int64    `json:"maxBytes"`
+}
+
+type packer struct {
+	packRequest
+	// The baseline's entries that the walk has not met.
+	unseen  baseline
+	archive *tar.Writer
+}
+
+// pack is the applet `pack REQUEST`. It writes a tar of a folder's files, folders and links.
+// What the baseline has and the folder lacks is a whiteout: a character device, as in overlayfs.
+func pack(args []string) error {
+	out := bufio.NewWriterSize(os.Stdout, chunkSize)
+	p := packer{archive: tar.NewWriter(out)}
+	if err := json.Unmarshal([]byte(args[0]), &p.packRequest); err != nil {
+		return err
+	}
+	var err error
+	if p.Baseline != "" {
+		if p.unseen, err = loadBaseline(p.Baseline); err != nil {
+			return err
+		}
+	}
+	// Against a baseline, a folder that is gone is one whose every file was deleted.
+	if info, missing := os.Lstat(p.Folder); p.Baseline == "" || missing == nil && info.IsDir() {
+		if err := p.walk("", false); err != nil {
+			return err
+		}
+	}
+	for name := range p.unseen {
+		if err := p.add(&tar.Header{Typeflag: tar.TypeChar, Name: name}); err != nil {
+			return err
+		}
+	}
+	return errors.Join(p.archive.Close(), out.Flush())
+}
+
+// touched uses the change time, which no process can set. A second covers the clock's grain.
+func (p *packer) touched(info fs.FileInfo) bool {
+	return !time.Unix(info.Sys().(*syscall.Stat_t).Ctim.Unix()).Before(time.UnixMilli(p.Since - 1000))
+}
+
+// In a folder that may have been moved, files keep their times at other paths, so all are read.
+func (p *packer) walk(folder string, mayHaveMoved bool) error {
+	entries, err := os.ReadDir(path.Join(p.Folder, folder))
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		name := path.Join(folder, entry.Name())
+		if slices.Contains(p.Skip, entry.Name()) {
+			p.forget(name)
+			continue
+		}
+		info, err := entry.Info()
+		if err == nil {
+			err = p.visit(name, info, mayHaveMoved || p.touched(info))
+		}
+		if errors.Is(err, fs.ErrNotExist) {
+			return fmt.Errorf("%s %w", name, errChanged)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// forget leaves a skipped entry, and all below it, as the baseline has them.
+func (p *packer) forget(skipped string) {
+	if _, known := p.unseen[skipped]; !known {
+		return
+	}
+	for name := range p.unseen {
+		if name == skipped || len(name) > len(skipped) && name[:len(skipped)+1] == skipped+"/" {
+			delete(p.unseen, name)
+		}
+	}
+}
+
+func (p *packer) visit(name string, info fs.FileInfo, suspect bool) error {
+	full := path.Join(p.Folder, name)
+	old, known := p.unseen[name]
+	same := known && old.Mode == info.Mode()
+	header := &tar.Header{Name: name, Mode: int64(info.Mode().Perm()), ModTime: info.ModTime()}
+	switch {
+	case info.IsDir():
+		delete(p.unseen, name)
+		if header.Typeflag = tar.TypeDir; !same {
+			if err := p.add(header); err != nil {
+				return err
+			}
+		}
+		return p.walk(name, suspect)
+
+	case info.Mode()&fs.ModeSymlink != 0:
+		delete(p.unseen, name)
+		target, err := os.Readlink(full)
+		if err != nil || same && target == old.Target {
+			return err
+		}
+		header.Typeflag, header.Linkname = tar.TypeSymlink, target
+		return p.add(header)
+
+	case info.Mode().IsRegular():
+		delete(p.unseen, name)
+		if same && old.Size == info.Size() {
+			if !suspect && old.Modified == info.ModTime().Unix() {
+				return nil
+			}
+			if hash, err := hashFile(full); err != nil || hash == old.Hash {
+				return err
+			}
+		}
+		return p.addFile(full, header)
+	}
+	// FIFOs, sockets and devices are not part of an archive.
+	return nil
+}
+
+func (p *packer) addFile(full string, header *tar.Header) error {
+	file, info, err := openRegular(full, syscall.O_NOFOLLOW)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	header.Typeflag, header.Size = tar.TypeReg, info.Size()
+	if err := p.add(header); err != nil {
+		return err
+	}
+	if _, err = io.CopyN(p.archive, file, header.Size); err == io.EOF {
+		return fmt.Errorf("%s %w", header.Name, errChanged)
+	}
+	return err
+}
+
+func (p *packer) add(header *tar.Header) error {
+	p.MaxFiles--
+	p.MaxBytes -= header.Size
+	if p.MaxFiles < 0 || p.MaxBytes < 0 {
+		return fmt.Errorf("%s: %w", header.Name, errTooLarge)
+	}
+	return p.archive.WriteHeader(header)
+}

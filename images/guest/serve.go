@@ -1,0 +1,140 @@
+package main
+
+import (
+	"bufio"
+	"encoding/binary"
+	"encoding/json"
+	"os"
+	"os/signal"
+	"sync"
+	"syscall"
+	"time"
+)
+
+// How long a guest waits for a control plane that never speaks.
+const helloTimeout = 2 * time.Minute
+
+type hello struct {
+	// Seconds until the guest exits by itself. Zero is never.
+	TTL float64 `json:"ttl"`
+	// Seconds to wait between losing the pipe and exiting: many exits at once swamp the engine.
+	Linger float64 `json:"linger"`
+	// Written to /etc/hosts, which the engine leaves empty when the network is disabled.
+	Hosts string `json:"hosts"`
+}
+
+type server struct {
+	out      *frameWriter
+	children *children
+	limits   limitCounters
+	expiry   *time.Timer
+	linger   time.Duration
+	lock     sync.Mutex
+	commands map[uint32]*command
+}
+
+func seconds(count float64) time.Duration { return time.Duration(count * float64(time.Second)) }
+
+func serve([]string) error {
+	// Without CAP_SYS_PTRACE, not even root can now open the guest's pipe or memory in /proc.
+	if _, _, errno := syscall.RawSyscall(syscall.SYS_PRCTL, syscall.PR_SET_DUMPABLE, 0, 0); errno != 0 {
+		return errno
+	}
+	// Catch every signal and act on none. Ignoring them instead would pass on to children.
+	signal.Notify(make(chan os.Signal, 1))
+	syscall.Umask(0o022)
+
+	s := &server{
+		out:      &frameWriter{out: newStream(1)},
+		children: newChildren(),
+		limits:   openLimitCounters(),
+		expiry:   time.AfterFunc(helloTimeout, func() { os.Exit(0) }),
+		commands: map[uint32]*command{},
+	}
+	in := bufio.NewReader(newStream(0))
+	makeSpareThreads()
+	_, _ = s.out.out.Write(marker)
+
+	err := skipToMarker(in)
+	for err == nil {
+		var next frame
+		if next, err = readFrame(in); err == nil {
+			err = s.handle(next)
+		}
+	}
+	s.children.endAll()
+	time.Sleep(s.linger)
+	return nil
+}
+
+func (s *server) handle(f frame) error {
+	switch f.kind {
+	case frameHello:
+		return s.greet(f)
+	case frameSpawn:
+		var request spawnRequest
+		if err := json.Unmarshal(f.payload, &request); err != nil {
+			return err
+		}
+		s.run(f.channel, request)
+	case frameEndAll:
+		s.children.endAll()
+		s.out.done(f.channel, struct{}{})
+	default:
+		s.lock.Lock()
+		target := s.commands[f.channel]
+		s.lock.Unlock()
+		// Frames for a command that has just ended are expected.
+		if target != nil {
+			deliver(target, f)
+		}
+	}
+	return nil
+}
+
+func deliver(target *command, f frame) {
+	switch f.kind {
+	case frameStdin:
+		target.input.add(f.payload)
+	case frameStdinEnd:
+		target.input.end()
+	case frameKill:
+		target.cancel()
+	case frameCredit:
+		target.outputs[f.payload[0]-frameStdout].grant(int(binary.BigEndian.Uint32(f.payload[1:])))
+	}
+}
+
+func (s *server) greet(f frame) error {
+	var greeting hello
+	if err := json.Unmarshal(f.payload, &greeting); err != nil {
+		return err
+	}
+	s.linger = seconds(greeting.Linger)
+	s.expiry.Stop()
+	if greeting.TTL > 0 {
+		s.expiry.Reset(seconds(greeting.TTL))
+	}
+	_ = os.WriteFile("/etc/hosts", []byte(greeting.Hosts), 0o644)
+	s.out.done(f.channel, map[string]int64{"clock": time.Now().UnixMilli()})
+	return nil
+}
+
+func (s *server) run(channel uint32, request spawnRequest) {
+	before := s.limits.read()
+	started, failure := startCommand(s.children, s.out, channel, request)
+	if started == nil {
+		s.out.done(channel, s.limits.explain(failure, before))
+		return
+	}
+	s.lock.Lock()
+	s.commands[channel] = started
+	s.lock.Unlock()
+	go func() {
+		result := started.wait(seconds(request.Timeout))
+		s.lock.Lock()
+		delete(s.commands, channel)
+		s.lock.Unlock()
+		s.out.done(channel, s.limits.explain(result, before))
+	}()
+}

@@ -1,0 +1,128 @@
+package main
+
+import (
+	"archive/tar"
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+type unpacker struct {
+	root  string
+	owner *account
+}
+
+// unpack is the applet `unpack FOLDER [OWNER]`. It lays the tar on stdin over a folder.
+// It never writes through a link, so nothing lands outside. A whiteout (see pack) deletes.
+func unpack(args []string) error {
+	u := unpacker{root: args[0]}
+	if len(args) > 1 {
+		owner, err := lookupUser(args[1])
+		if err != nil {
+			return err
+		}
+		u.owner = &owner
+	}
+	if _, err := os.Stat(u.root); err != nil {
+		if err := errors.Join(os.MkdirAll(u.root, 0o755), u.hand(u.root)); err != nil {
+			return err
+		}
+	}
+	archive := tar.NewReader(bufio.NewReaderSize(os.Stdin, chunkSize))
+	for {
+		header, err := archive.Next()
+		if err == io.EOF {
+			return nil
+		}
+		if err != nil {
+			return fmt.Errorf("not a tar archive (%v): %w", err, errRefused)
+		}
+		if err := u.place(header, archive); err != nil {
+			return err
+		}
+	}
+}
+
+func (u unpacker) hand(path string) error {
+	if u.owner == nil {
+		return nil
+	}
+	return os.Lchown(path, int(u.owner.uid), int(u.owner.gid))
+}
+
+// reach checks that each folder on the way to an entry is a real one, and makes those missing.
+func (u unpacker) reach(name string, create bool) error {
+	path := u.root
+	parts := strings.Split(name, "/")
+	for _, part := range parts[:len(parts)-1] {
+		path = filepath.Join(path, part)
+		info, err := os.Lstat(path)
+		if create && errors.Is(err, fs.ErrNotExist) {
+			err = errors.Join(os.Mkdir(path, 0o755), u.hand(path))
+		} else if err == nil && !info.IsDir() {
+			err = fmt.Errorf("%s lies behind a link or a file: %w", name, errRefused)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (u unpacker) place(header *tar.Header, content io.Reader) error {
+	name := filepath.Clean(header.Name)
+	if !filepath.IsLocal(name) {
+		return fmt.Errorf("%s lies outside the folder: %w", header.Name, errRefused)
+	}
+	if name == "." || header.Typeflag == tar.TypeXGlobalHeader {
+		return nil
+	}
+	path := filepath.Join(u.root, name)
+	if header.Typeflag == tar.TypeChar {
+		if u.reach(name, false) != nil {
+			return nil
+		}
+		return os.RemoveAll(path)
+	}
+	if err := u.reach(name, true); err != nil {
+		return err
+	}
+	if old, err := os.Lstat(path); err == nil && !(old.IsDir() && header.Typeflag == tar.TypeDir) {
+		if err := os.RemoveAll(path); err != nil {
+			return err
+		}
+	}
+
+	mode := fs.FileMode(header.Mode).Perm()
+	var err error
+	switch header.Typeflag {
+	case tar.TypeDir:
+		if err = os.MkdirAll(path, 0o700); err == nil {
+			err = os.Chmod(path, mode|0o700)
+		}
+	case tar.TypeSymlink:
+		err = os.Symlink(header.Linkname, path)
+	case tar.TypeReg:
+		err = createFile(path, mode, content)
+	default:
+		err = fmt.Errorf("%s is not a file, a folder or a symbolic link: %w", header.Name, errRefused)
+	}
+	if err != nil {
+		return err
+	}
+	return u.hand(path)
+}
+
+func createFile(path string, mode fs.FileMode, content io.Reader) error {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(file, content)
+	return errors.Join(err, file.Chmod(mode), file.Close())
+}
