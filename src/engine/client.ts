@@ -1,0 +1,82 @@
+import { existsSync, readFileSync } from "node:fs";
+import { Agent as HttpAgent } from "node:http";
+import { Agent as HttpsAgent } from "node:https";
+import { join } from "node:path";
+import Docker from "dockerode";
+import { messageOf, ProctorError } from "../errors.js";
+import type { EngineAddress } from "./address.js";
+
+function connectionOptions({ host, certificates }: EngineAddress): Docker.DockerOptions {
+  // The client fills whatever is absent from the process's environment, so nothing is left absent.
+  const blank = {
+    host: undefined,
+    ca: undefined,
+    cert: undefined,
+    key: undefined,
+    protocol: "http" as const,
+  };
+  const local = /^(?:unix|npipe):\/\/(.+)$/.exec(host);
+  if (local) return { ...blank, socketPath: local[1] };
+
+  const url = new URL(host.includes("://") ? host : `tcp://${host}`);
+  if (url.protocol === "ssh:") {
+    const sshOptions = { agent: process.env.SSH_AUTH_SOCK };
+    return {
+      ...blank,
+      protocol: "ssh",
+      host: url.hostname,
+      port: url.port || 22,
+      username: url.username,
+      sshOptions,
+    };
+  }
+  if (!["tcp:", "http:", "https:"].includes(url.protocol) || !url.hostname) {
+    throw new Error("the address must be unix://PATH, tcp://HOST:PORT or ssh://USER@HOST");
+  }
+  if (!certificates && url.protocol !== "https:")
+    return { ...blank, host: url.hostname, port: url.port || 2375 };
+  const pem = (name: string) => {
+    const path = certificates && join(certificates, `${name}.pem`);
+    return path && existsSync(path) ? readFileSync(path) : undefined;
+  };
+  const tls = { ca: pem("ca"), cert: pem("cert"), key: pem("key") };
+  return { ...tls, protocol: "https", host: url.hostname, port: url.port || 2376 };
+}
+
+/** @internal Opens a client that speaks the API version which the engine says it has. */
+export async function openClient(
+  address: EngineAddress,
+): Promise<{ docker: Docker; about: Docker.DockerVersion }> {
+  const connection = connectionOptions(address);
+  // No kept connections: one that outlived a restart of the engine would fail its next call.
+  const agent = new (connection.protocol === "https" ? HttpsAgent : HttpAgent)({ keepAlive: false });
+  const options = { ...connection, agent };
+  const about = await new Docker({ ...options, timeout: 10_000 }).version();
+  if (typeof about.ApiVersion !== "string") throw new Error("what answers there is not a Docker engine");
+  return { docker: new Docker({ ...options, version: `v${about.ApiVersion}` }), about };
+}
+
+export function statusOf(error: unknown): number | undefined {
+  return (error as { statusCode?: number } | null)?.statusCode;
+}
+
+/** Turns the failure of an engine call into an error that says what was being done. */
+export async function engineCall<T>(doing: string, call: Promise<T>): Promise<T> {
+  try {
+    return await call;
+  } catch (cause) {
+    if (cause instanceof ProctorError) throw cause;
+    throw new ProctorError("engine_failed", `The engine could not ${doing}: ${messageOf(cause).trim()}`, {
+      cause,
+    });
+  }
+}
+
+export async function unlessMissing<T>(call: Promise<T>): Promise<T | undefined> {
+  try {
+    return await call;
+  } catch (error) {
+    if (statusOf(error) === 404) return undefined;
+    throw error;
+  }
+}

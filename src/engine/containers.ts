@@ -1,0 +1,169 @@
+import type { Duplex, Readable } from "node:stream";
+import { setTimeout as sleep } from "node:timers/promises";
+import type Docker from "dockerode";
+import pLimit from "p-limit";
+import { engineCall, statusOf, unlessMissing } from "./client.js";
+import { isAbandoned, type Labels, OWNER, ownedLabels } from "./labels.js";
+
+export interface VolumeMount {
+  volume: string;
+  path: string;
+}
+
+export interface ContainerSpec {
+  image: string;
+  entrypoint: string[];
+  labels: Labels;
+  /** Always read-only. */
+  mounts: VolumeMount[];
+  capabilities: string[];
+  cpus: number;
+  memory: number;
+  pids: number;
+  /** An OCI runtime that the engine knows, such as `runsc`. */
+  runtime?: string;
+}
+
+export interface AttachedContainer {
+  id: string;
+  /** Writes go to stdin. Reads are stdout and stderr in Docker's multiplexed framing. */
+  socket: Duplex;
+}
+
+// More at once is no faster, and many at once make the engine lose track of its shims.
+const STARTS_AT_ONCE = 6;
+const REMOVALS_AT_ONCE = 4;
+
+export class Containers {
+  readonly #docker: Docker;
+  readonly #cpus: number;
+  readonly #starts = pLimit(STARTS_AT_ONCE);
+  readonly #removals = pLimit(REMOVALS_AT_ONCE);
+
+  /** @internal */
+  constructor(docker: Docker, cpus: number) {
+    this.#docker = docker;
+    this.#cpus = cpus;
+  }
+
+  /** Starts a container with no network, which removes itself once its stdin closes and it exits. */
+  start(spec: ContainerSpec, signal?: AbortSignal): Promise<AttachedContainer> {
+    return this.#starts(async () => {
+      signal?.throwIfAborted();
+      const container = await engineCall(
+        "create a container",
+        this.#docker.createContainer(this.#optionsOf(spec)),
+      );
+      let socket: Duplex | undefined;
+      try {
+        // An empty body: the client would otherwise send these options down the container's stdin.
+        const query = { stream: true, stdin: true, stdout: true, stderr: true };
+        const attach = container.attach({ hijack: true, _query: query, _body: {} } as object);
+        socket = (await engineCall("attach to a container", attach)) as Duplex;
+        // Until the caller listens, a broken connection must not be an uncaught error.
+        socket.on("error", () => {});
+        await engineCall("start a container", container.start());
+        return { id: container.id, socket };
+      } catch (error) {
+        socket?.destroy();
+        await this.remove(container.id).catch(() => {});
+        throw error;
+      }
+    });
+  }
+
+  #optionsOf(spec: ContainerSpec): Docker.ContainerCreateOptions {
+    const body: Docker.ContainerCreateOptions = {
+      Image: spec.image,
+      Entrypoint: spec.entrypoint,
+      Cmd: [],
+      User: "0:0",
+      WorkingDir: "/",
+      Hostname: "sandbox",
+      Labels: ownedLabels(spec.labels),
+      Healthcheck: { Test: ["NONE"] },
+      OpenStdin: true,
+      StdinOnce: true,
+      AttachStdin: true,
+      StopSignal: "SIGKILL",
+      NetworkDisabled: true,
+      HostConfig: {
+        AutoRemove: true,
+        Init: false,
+        NetworkMode: "none",
+        IpcMode: "private",
+        // Any other driver would write the whole pipe to disk.
+        LogConfig: { Type: "none", Config: {} },
+        Mounts: spec.mounts.map(({ volume, path }) => ({
+          Type: "volume",
+          Source: volume,
+          Target: path,
+          ReadOnly: true,
+        })),
+        CapDrop: ["ALL"],
+        CapAdd: spec.capabilities,
+        SecurityOpt: ["no-new-privileges"],
+        // The engine refuses a limit above what it has, which would limit nothing anyway.
+        NanoCpus: Math.round(Math.min(spec.cpus, this.#cpus) * 1e9),
+        Memory: spec.memory,
+        MemorySwap: spec.memory,
+        PidsLimit: spec.pids,
+        Runtime: spec.runtime,
+      },
+    };
+    return { _query: {}, _body: body } as Docker.ContainerCreateOptions;
+  }
+
+  /** Resolves once the container is gone, whoever removes it. */
+  remove(id: string): Promise<void> {
+    const container = this.#docker.getContainer(id);
+    const removal = async () => {
+      for (let tries = 1; ; tries++) {
+        try {
+          await unlessMissing(container.remove({ force: true, v: true }));
+          return;
+        } catch (error) {
+          // 409: the engine is already removing it.
+          if (statusOf(error) !== 409 || tries === 600) throw error;
+          await sleep(Math.min(5 * tries, 100));
+        }
+      }
+    };
+    return this.#removals(() => engineCall("remove a container", removal()));
+  }
+
+  /** Unpacks a tar into a volume, through a container of `image` that never starts. */
+  async fillVolume(volume: string, image: string, archive: Readable): Promise<void> {
+    const holder = await engineCall(
+      "create a container",
+      this.#docker.createContainer({
+        Image: image,
+        Entrypoint: ["/never-started"],
+        Labels: ownedLabels({ "proctor.role": "holder" }),
+        NetworkDisabled: true,
+        HostConfig: { NetworkMode: "none", Mounts: [{ Type: "volume", Source: volume, Target: "/volume" }] },
+      }),
+    );
+    try {
+      await engineCall("fill a volume", holder.putArchive(archive, { path: "/volume" }));
+    } finally {
+      await this.remove(holder.id);
+    }
+  }
+
+  /** Removes what a dead process left. A running sandbox needs none of this: it ends with its pipe. */
+  async sweep(): Promise<void> {
+    const filters = { label: [OWNER], status: ["created", "exited", "dead"] };
+    const idle = await engineCall("list containers", this.#docker.listContainers({ all: true, filters }));
+    // A user's container inherits the owner label from an image of ours, but has no role.
+    const left = idle.filter(
+      ({ Labels, Created }) => Labels["proctor.role"] && isAbandoned(Labels, Created * 1000),
+    );
+    await Promise.allSettled(left.map(({ Id }) => this.remove(Id)));
+  }
+
+  async count(): Promise<number> {
+    const filters = { label: [OWNER, "proctor.role"] };
+    return (await engineCall("list containers", this.#docker.listContainers({ all: true, filters }))).length;
+  }
+}

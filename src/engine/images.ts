@@ -1,0 +1,147 @@
+import type { Readable } from "node:stream";
+import type Docker from "dockerode";
+import { messageOf, ProctorError } from "../errors.js";
+import { engineCall, statusOf, unlessMissing } from "./client.js";
+import type { Log } from "./host-program.js";
+import { type Labels, OWNER, ownedLabels } from "./labels.js";
+import { followProgress } from "./progress.js";
+
+export interface ImageInfo {
+  id: string;
+  /** The image's USER, or "" for root. */
+  user: string;
+  workdir: string;
+  env: string[];
+  labels: Labels;
+}
+
+export interface BuildSpec {
+  name: string;
+  /** A tar that holds the Dockerfile too. */
+  context: Readable;
+  dockerfile: string;
+  args: Record<string, string>;
+  /** Words an instruction for the log, or hides it. */
+  describe(instruction: string): string | undefined;
+  /** Seconds. */
+  timeout: number;
+}
+
+export class Images {
+  readonly #docker: Docker;
+  readonly #hasBuildKit: boolean;
+
+  /** @internal */
+  constructor(docker: Docker, hasBuildKit: boolean) {
+    this.#docker = docker;
+    this.#hasBuildKit = hasBuildKit;
+  }
+
+  async inspect(name: string): Promise<ImageInfo | undefined> {
+    const inspection = unlessMissing(this.#docker.getImage(name).inspect()).catch((error) => {
+      if (statusOf(error) !== 400) throw error;
+      throw new ProctorError("image_missing", `"${name}" is not a valid image name.`);
+    });
+    const found = await engineCall(`inspect the image ${name}`, inspection);
+    if (!found) return undefined;
+    const { User, WorkingDir, Env, Labels } = found.Config ?? {};
+    return {
+      id: found.Id,
+      user: User ?? "",
+      workdir: WorkingDir || "/",
+      env: Env ?? [],
+      labels: Labels ?? {},
+    };
+  }
+
+  async pull(name: string, log: Log): Promise<void> {
+    // Without a tag, the engine would pull every tag.
+    const reference = /[:@][^/]*$/.test(name) ? name : `${name}:latest`;
+    const problem = await this.#docker.pull(reference).then(
+      async (stream) => (await followProgress(stream, log))?.error,
+      (error) => messageOf(error).trim(),
+    );
+    if (problem === undefined) return;
+    const refused = /not found|unknown|denied|unauthorized|invalid reference/i.test(problem);
+    const advice = refused ? "\nIf it is private, `docker pull` it first: Proctor sends no credentials." : "";
+    throw new ProctorError("image_missing", `Could not pull ${name}: ${problem}${advice}`, {
+      blame: refused ? "task" : "infrastructure",
+    });
+  }
+
+  /** Makes an image from a tar of a root file system. */
+  async import(name: string, archive: Readable): Promise<void> {
+    const changes = `LABEL ${OWNER}=${JSON.stringify(ownedLabels()[OWNER])}`;
+    const stream = await engineCall(
+      `import ${name}`,
+      this.#docker.importImage(archive, { repo: name, changes }),
+    );
+    const failed = await engineCall(
+      `import ${name}`,
+      followProgress(stream, () => {}),
+    );
+    if (failed)
+      throw new ProctorError("engine_failed", `The engine could not import ${name}: ${failed.error}`);
+  }
+
+  async build(spec: BuildSpec, log: Log): Promise<void> {
+    const deadline = AbortSignal.timeout(Math.ceil(spec.timeout * 1000));
+    const building = async () => {
+      const networks = await this.#docker.listNetworks();
+      const stream = await this.#docker.buildImage(spec.context, {
+        t: spec.name,
+        dockerfile: spec.dockerfile,
+        buildargs: spec.args,
+        labels: ownedLabels(),
+        version: this.#hasBuildKit ? "2" : undefined,
+        // An engine without a bridge has no other way to reach a package index.
+        networkmode: networks.some(({ Driver }) => Driver === "bridge") ? undefined : "host",
+        forcerm: true,
+        abortSignal: deadline,
+      });
+      try {
+        return await followProgress(stream, log, spec.describe);
+      } finally {
+        // dockerode closes the build's session on "end" alone, and an open one keeps Node alive.
+        if (!(stream as Readable).readableEnded) stream.emit("end");
+      }
+    };
+    const failed = await engineCall(`build ${spec.name}`, building()).catch((error) => {
+      if (!deadline.aborted) throw error;
+    });
+    if (deadline.aborted) {
+      const advice = "Raise environment.build_timeout if it needs longer.";
+      throw new ProctorError("build_failed", `The build did not finish in ${spec.timeout} s. ${advice}`);
+    }
+    if (!failed) return;
+    // The engine's own words repeat the whole command, which the step's name gives more clearly.
+    const status = /exit code: (\d+)/.exec(failed.error)?.[1];
+    const headline = failed.step && status ? `${failed.step}\nended with status ${status}` : failed.error;
+    const message = `The build failed: ${headline}${failed.output ? `:\n${failed.output}` : ""}`;
+    const blame = /no space left on device/i.test(message) ? "infrastructure" : "task";
+    throw new ProctorError("build_failed", message, { blame });
+  }
+
+  async tag(image: string, name: string): Promise<void> {
+    await engineCall(`tag ${name}`, this.#docker.getImage(image).tag({ repo: name }));
+  }
+
+  async remove(name: string): Promise<void> {
+    await engineCall(`remove ${name}`, unlessMissing(this.#docker.getImage(name).remove()));
+  }
+
+  /** Reads a file out of an image that Proctor itself built, as a tar. */
+  async withArchive<T>(image: string, path: string, read: (archive: Readable) => Promise<T>): Promise<T> {
+    const options = {
+      Image: image,
+      Entrypoint: ["/never-started"],
+      Labels: ownedLabels({ "proctor.role": "holder" }),
+    };
+    const holder = await engineCall("create a container", this.#docker.createContainer(options));
+    try {
+      return await read((await engineCall(`read ${path}`, holder.getArchive({ path }))) as Readable);
+    } finally {
+      await engineCall("remove a container", holder.remove({ v: true }));
+    }
+  }
+}

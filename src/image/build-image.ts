@@ -1,0 +1,104 @@
+import { randomBytes } from "node:crypto";
+import { contentHash } from "../content-hash.js";
+import type { Engine } from "../engine/engine.js";
+import { mayPull } from "../engine/host.js";
+import type { Log } from "../engine/host-program.js";
+import type { ImageInfo } from "../engine/images.js";
+import { ProctorError } from "../errors.js";
+import { packTree } from "../task/pack-tree.js";
+import { completed, fileOf, hashTree, type Tree } from "../task/tree.js";
+import { buildSettingsOf, SETTINGS_MOUNT } from "./build-settings.js";
+import { describeStep, withRunSettings } from "./dockerfile.js";
+
+/** An engine to build on, and where its output goes. */
+export interface Builder {
+  engine: Engine;
+  log: Log;
+}
+
+export interface Image extends ImageInfo {
+  name: string;
+}
+
+export interface Recipe {
+  /** The image's name before the colon. Its tag is a hash of the rest of the recipe. */
+  repository: string;
+  /** What the build is for, to head its output. */
+  title: string;
+  dockerfile: string;
+  context: Tree;
+  /** Every image that the Dockerfile names. */
+  parents: Image[];
+  /** Whether any step might download something. */
+  online: boolean;
+  /** Seconds. */
+  timeout: number;
+}
+
+const DOCKERFILE = ".proctor.Dockerfile";
+
+export async function findImage(engine: Engine, name: string): Promise<Image | undefined> {
+  const info = await engine.images.inspect(name);
+  return info && { ...info, name };
+}
+
+/** Gives an image that the engine has, or has one of all who ask `make` it. */
+export function ensureImage(engine: Engine, name: string, make: () => Promise<void>): Promise<Image> {
+  const find = () => findImage(engine, name);
+  return engine.ensure(name, find, async () => {
+    await make();
+    const made = await find();
+    if (!made)
+      throw new ProctorError("engine_failed", `The engine reported success, but has no image ${name}.`);
+    return made;
+  });
+}
+
+export function pullImage({ engine, log }: Builder, name: string): Promise<Image> {
+  return ensureImage(engine, name, async () => {
+    if (!mayPull(engine.host)) {
+      const advice = "Build or load it first, or unset PROCTOR_NO_PULL to have it pulled.";
+      throw new ProctorError("image_missing", `The engine has no image ${name}. ${advice}`);
+    }
+    log(`Pulling ${name}`);
+    await engine.images.pull(name, log);
+  });
+}
+
+/** Builds a recipe, unless an image of the same content exists. */
+export function buildImage({ engine, log }: Builder, recipe: Recipe): Promise<Image> {
+  const parents = recipe.parents.map(({ id }) => id);
+  const name = `${recipe.repository}:${contentHash(recipe.dockerfile, hashTree(recipe.context), parents)}`;
+
+  return ensureImage(engine, name, async () => {
+    log(`Building ${recipe.title}`);
+    const { files, variables, proxies } = buildSettingsOf(engine.host);
+    const build = (dockerfile: string) => {
+      // The builder leaves out of a COPY what the context's own .dockerignore names, that file too.
+      const ignore = fileOf(".dockerignore", `${DOCKERFILE}\n.dockerignore\n`);
+      const context = packTree(completed([...recipe.context, ignore, fileOf(DOCKERFILE, dockerfile)]));
+      return engine.images.build(
+        {
+          name,
+          context,
+          dockerfile: DOCKERFILE,
+          args: proxies,
+          describe: describeStep,
+          timeout: recipe.timeout,
+        },
+        log,
+      );
+    };
+    if (!recipe.online || files.length === 0) return build(recipe.dockerfile);
+
+    // An image, because a file of the context would be caught by `COPY . .`.
+    const settings = `proctor/build-settings:${randomBytes(8).toString("hex")}`;
+    await engine.images.import(settings, packTree(files));
+    try {
+      const mount = `--mount=type=bind,from=${settings},target=${SETTINGS_MOUNT}`;
+      await build(withRunSettings(recipe.dockerfile, mount, variables));
+    } finally {
+      await engine.images.remove(settings).catch(() => {});
+    }
+  });
+}

@@ -1,0 +1,74 @@
+import { type Arg, DockerfileParser, type ModifiableInstruction } from "dockerfile-ast";
+
+/** The images that a Dockerfile starts from, copies from or mounts. Its own stages are not among them. */
+export function imagesNamedIn(text: string): string[] {
+  const dockerfile = DockerfileParser.parse(text);
+  const values = new Map<string, string>();
+  const expand = (word: string) =>
+    word.replace(/\$(?:\{(\w+)(?::?-([^}]*))?\}|(\w+))/g, (_, braced, fallback, bare) => {
+      return values.get(braced ?? bare) || fallback || "";
+    });
+  for (const property of dockerfile.getInitialARGs().flatMap((arg: Arg) => arg.getProperties())) {
+    values.set(property.getName(), expand(property.getValue() ?? ""));
+  }
+
+  const stages = new Set(["scratch", ""]);
+  const images = new Set<string>();
+  const note = (name: string | null | undefined) => {
+    const image = expand(name ?? "");
+    if (!stages.has(image.toLowerCase()) && !/^\d+$/.test(image)) images.add(image);
+  };
+  note(/^#\s*syntax\s*=\s*(\S+)/i.exec(text)?.[1]);
+  for (const from of dockerfile.getFROMs()) {
+    note(from.getImage());
+    stages.add(from.getBuildStage()?.toLowerCase() ?? "");
+  }
+  for (const instruction of dockerfile.getInstructions()) {
+    if (!["COPY", "RUN"].includes(instruction.getKeyword())) continue;
+    for (const flag of (instruction as ModifiableInstruction).getFlags()) {
+      note(flag.getName() === "from" ? flag.getValue() : flag.getOption("from")?.getValue());
+    }
+  }
+  return [...images];
+}
+
+/** Adds a flag to every RUN, and variables for the build alone to every stage. */
+export function withRunSettings(text: string, flag: string, variables: Record<string, string>): string {
+  const lines = text.split("\n");
+  const declaration = Object.entries(variables).map(([name, value]) => `${name}=${value}`);
+  for (const instruction of DockerfileParser.parse(text).getInstructions().toReversed()) {
+    if (instruction.getKeyword() === "FROM") {
+      lines.splice(instruction.getRange().end.line + 1, 0, `ARG ${declaration.join(" ")}`);
+    } else if (instruction.getKeyword() === "RUN") {
+      const { line, character } = instruction.getInstructionRange().end;
+      const old = lines[line] ?? "";
+      lines[line] = `${old.slice(0, character)} ${flag}${old.slice(character)}`;
+    }
+  }
+  return lines.join("\n");
+}
+
+const BUILD_GUEST = "/.proctor-guest";
+
+/**
+ * A step that runs an applet of the guest, which is the file `guest` of the build's context.
+ * In the JSON form no character of an argument means anything to the builder.
+ */
+export function guestStep(...args: string[]): string {
+  // The builder looks for here-documents even inside JSON.
+  const argv = JSON.stringify([BUILD_GUEST, ...args]).replaceAll("<", "\\u003c");
+  return `RUN --mount=type=bind,source=guest,target=${BUILD_GUEST} ${argv}`;
+}
+
+/** A RUN as its author wrote it, without Proctor's plumbing. Other steps are not worth a line. */
+export function describeStep(instruction: string): string | undefined {
+  const step = instruction.replace(/ --mount=type=bind,\S*target=\/\.proctor\S*/g, "");
+  if (!step.startsWith(`RUN ["${BUILD_GUEST}"`)) return step.startsWith("RUN ") ? step : undefined;
+  const line = /^RUN \[".*?","shell",(".*")\]$/s.exec(step)?.[1];
+  try {
+    return line && `RUN ${JSON.parse(line)}`;
+  } catch {
+    // The builder puts variables' values into a step's name, without regard to its quotes.
+    return `RUN ${line}`;
+  }
+}

@@ -1,0 +1,31 @@
+import { posix } from "node:path";
+import { PRIVATE, type Task } from "../task/task.js";
+import { type Entry, fileOf, isWithin, placedUnder } from "../task/tree.js";
+import { FilledVolume } from "./filled-volume.js";
+import { GRADER_FOLDER } from "./grader-image.js";
+
+export const PRIVATE_MOUNT = posix.dirname(PRIVATE);
+
+/** Root's alone, but for what `grader.expose` names and the folders on the way there. */
+function guarded(entry: Entry, exposed: string[]): Entry {
+  if (entry.type !== "file" && entry.type !== "folder") return entry;
+  if (exposed.some((root) => isWithin(entry.path, root))) return entry;
+  const isOnTheWay = exposed.some((root) => isWithin(root, entry.path));
+  return { ...entry, mode: isOnTheWay ? 0o711 : entry.mode & 0o700 };
+}
+
+/** What only graders mount. CORAL graders expect `config.yaml` and `public` beside the private folder. */
+export function privateVolume(task: Task): FilledVolume {
+  const { expose } = task.config.grader;
+  const folder = posix.basename(PRIVATE);
+  return new FilledVolume("private", [
+    { type: "folder", path: folder, mode: expose.length > 0 ? 0o711 : 0o700 },
+    ...placedUnder(
+      folder,
+      task.private.map((entry) => guarded(entry, expose)),
+    ),
+    // JSON is YAML.
+    fileOf("config.yaml", JSON.stringify(task.config), 0o600),
+    { type: "link", path: "public", target: `${GRADER_FOLDER}/public` },
+  ]);
+}

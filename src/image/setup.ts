@@ -1,0 +1,14 @@
+import { provideEngine } from "../engine/discovery.js";
+import type { Engine } from "../engine/engine.js";
+import type { Host } from "../engine/host.js";
+import type { Log } from "../engine/host-program.js";
+import { buildBaseImage } from "./base-image.js";
+import { guestFiles } from "./guest-volume.js";
+
+/** Gets an engine, `proctor/base` and the guest. Nothing else in Proctor installs system packages. */
+export async function setUp(host: Host, log: Log): Promise<Engine> {
+  const engine = await provideEngine(host, log);
+  await buildBaseImage({ engine, log }, { mayInstall: true });
+  await (await guestFiles({ engine, log })).volume.ensure(engine);
+  return engine;
+}

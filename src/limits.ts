@@ -1,0 +1,50 @@
+export const KiB = 1024;
+export const MiB = 1024 * KiB;
+export const GiB = 1024 * MiB;
+
+export interface TreeLimits {
+  files: number;
+  bytes: number;
+}
+
+/** Every bound on what users, agents and graders supply. docs/limits.md lists them. */
+export const LIMITS = {
+  taskFile: 1 * MiB,
+  taskFolder: { files: 100_000, bytes: 4 * GiB },
+  upload: { files: 50_000, bytes: 512 * MiB },
+  submission: { files: 20_000, bytes: 256 * MiB },
+  pathDepth: 100,
+  pathBytes: 3 * KiB,
+  nesting: 32,
+  /** Of each of stdout and stderr: half from the head and half from the tail. */
+  output: 1 * MiB,
+  /** One argument or variable. Linux allows no more. */
+  argument: 128 * KiB - 1,
+  commandsPerSandbox: 128,
+  file: 1 * GiB,
+  jsonBody: 16 * MiB,
+  answer: 1 * MiB,
+  result: 1 * MiB,
+  /** Of a grader's or an agent's output, as kept in the store. */
+  log: 64 * KiB,
+  /** Any time-out or time to live. Node's timers end at 24 days. */
+  seconds: 7 * 24 * 3600,
+  liveSandboxes: 1000,
+  rolloutsPerRun: 100_000,
+} as const;
+
+export function formatBytes(bytes: number): string {
+  const units = [["GiB", GiB] as const, ["MiB", MiB] as const, ["KiB", KiB] as const];
+  const [unit, size] = units.find(([, size]) => bytes >= size) ?? ["bytes", 1];
+  return `${Number((bytes / size).toFixed(1))} ${unit}`;
+}
+
+export function formatTreeLimits({ files, bytes }: TreeLimits): string {
+  return `${files.toLocaleString("en")} files and ${formatBytes(bytes)}`;
+}
+
+/** Whether lists and maps nest more than the limit allows. A cycle does. */
+export function nestsTooDeep(value: unknown, room: number = LIMITS.nesting): boolean {
+  if (typeof value !== "object" || value === null) return false;
+  return room === 0 || Object.values(value).some((child) => nestsTooDeep(child, room - 1));
+}
