@@ -1,0 +1,2 @@
+#!/bin/sh
+cp "$(dirname "$0")/tour.py" tour.py

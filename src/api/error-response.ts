@@ -1,0 +1,35 @@
+import { z } from "zod";
+import { type ErrorCode, failureOf } from "../errors.js";
+
+export const ErrorBody = z.object({ error: z.object({ code: z.string(), message: z.string() }) });
+
+const STATUS: Partial<Record<ErrorCode, number>> = {
+  bad_request: 400,
+  bad_task: 400,
+  bad_archive: 400,
+  unauthorized: 401,
+  forbidden: 403,
+  not_found: 404,
+  conflict: 409,
+  sandbox_lost: 410,
+  too_large: 413,
+  image_missing: 422,
+  build_failed: 422,
+  at_capacity: 429,
+  engine_failed: 502,
+};
+
+export function errorBodyOf(error: unknown): z.output<typeof ErrorBody> {
+  const { code, message } = failureOf(error);
+  return { error: { code, message } };
+}
+
+export function errorResponse(error: unknown): Response {
+  const body = errorBodyOf(error);
+  const status = STATUS[body.error.code as ErrorCode] ?? 500;
+  const headers: Record<string, string> = {
+    ...(status === 401 && { "www-authenticate": "Bearer" }),
+    ...(status === 429 && { "retry-after": "1" }),
+  };
+  return Response.json(body, { status, headers });
+}

@@ -1,0 +1,60 @@
+import type { HttpBindings } from "@hono/node-server";
+import type { OpenAPIHono, RouteConfig } from "@hono/zod-openapi";
+import type { Context } from "hono";
+import { z } from "zod";
+import { decodeText } from "../decode-text.js";
+import { messageOf, ProctorError } from "../errors.js";
+import { LIMITS } from "../limits.js";
+import { upTo } from "../sandbox/files.js";
+import { parseInput } from "../task/explain-issue.js";
+import { ErrorBody } from "./error-response.js";
+
+export type App = OpenAPIHono<{ Bindings: HttpBindings }>;
+export type Call = Context<{ Bindings: HttpBindings }>;
+
+export const json = (description: string, schema: z.ZodType) => ({
+  description,
+  content: { "application/json": { schema } },
+});
+
+export const binary = (description: string, type = "application/octet-stream") => ({
+  description,
+  content: { [type]: { schema: z.string().meta({ format: "binary" }) } },
+});
+
+/** The request's body as it arrives. A reader that stops early leaves the connection open for the error. */
+export function bodyOf({ env }: Call): AsyncIterable<Uint8Array> {
+  return env.incoming.iterator({ destroyOnReturn: false });
+}
+
+/** Whatever the content type says, since `curl -d` says the wrong one. No body at all is `{}`. */
+async function readJson(call: Call): Promise<unknown> {
+  const chunks: Uint8Array[] = [];
+  for await (const chunk of upTo(LIMITS.jsonBody, bodyOf(call), "The request")) chunks.push(chunk);
+  try {
+    return JSON.parse(decodeText(Buffer.concat(chunks), "body").trim() || "{}");
+  } catch (error) {
+    throw new ProctorError("bad_request", `The request is not JSON: ${messageOf(error)}`);
+  }
+}
+
+type Route<Body> = Omit<RouteConfig, "request"> & {
+  request?: RouteConfig["request"];
+  body?: z.ZodType<Body>;
+};
+
+/** Adds a route and its OpenAPI entry. A JSON body is checked against the schema that the entry shows. */
+export function route<Body = undefined>(
+  app: App,
+  { body, request, responses, ...rest }: Route<Body>,
+  handle: (call: Call, body: Body) => Promise<Response> | Response,
+): void {
+  app.openAPIRegistry.registerPath({
+    ...rest,
+    request: { ...request, ...(body && { body: json("", body) }) },
+    responses: { ...responses, default: json("An error.", ErrorBody) },
+  });
+  app.on(rest.method, rest.path.replace(/\{(\w+)\}/g, ":$1"), async (call) =>
+    handle(call, (body && parseInput(body, await readJson(call))) as Body),
+  );
+}

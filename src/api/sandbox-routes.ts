@@ -1,0 +1,91 @@
+import { z } from "zod";
+import { GradeSettings, type Proctor, SandboxSettings } from "../proctor.js";
+import { Attempt } from "../store/records.js";
+import { type App, type Call, json, route } from "./route.js";
+import type { UploadedTasks } from "./uploaded-tasks.js";
+
+const NewSandbox = z
+  .strictObject({
+    task: z.string().max(100).optional().describe("An uploaded task's id."),
+    ...SandboxSettings.shape,
+  })
+  .refine(
+    ({ task, image }) => (task === undefined) !== (image === undefined),
+    "must have either task or image",
+  );
+
+const SandboxInfo = z.object({
+  id: z.string(),
+  task: z.string().optional(),
+  prompt: z.string().optional(),
+  user: z.string(),
+  cwd: z.string(),
+});
+
+export const sandboxParams = z.object({ id: z.string() });
+export const sandboxIdOf = (call: Call): string => call.req.param("id") ?? "";
+
+export function addSandboxRoutes(app: App, proctor: Proctor, tasks: UploadedTasks): void {
+  const infoOf = (id: string): z.output<typeof SandboxInfo> => {
+    const { sandbox, task } = proctor.findSandbox(id);
+    return { id, task: task?.id, prompt: task?.prompt, user: sandbox.user, cwd: sandbox.cwd };
+  };
+  const one = { path: "/v1/sandboxes/{id}", request: { params: sandboxParams } };
+
+  route(
+    app,
+    {
+      method: "post",
+      path: "/v1/sandboxes",
+      summary: "Start a sandbox, of a task or of any image",
+      body: NewSandbox,
+      responses: { 200: json("The sandbox, once it is ready.", SandboxInfo) },
+    },
+    async (call, { task, image, ttl }) => {
+      const source = image === undefined ? { task: await tasks.get(task ?? "") } : { image };
+      const sandbox = await proctor.startSandbox({ ...source, ttl, signal: call.req.raw.signal });
+      return call.json(infoOf(sandbox.id));
+    },
+  );
+
+  route(
+    app,
+    {
+      ...one,
+      method: "get",
+      summary: "Describe a live sandbox",
+      responses: { 200: json("The sandbox.", SandboxInfo) },
+    },
+    (call) => call.json(infoOf(sandboxIdOf(call))),
+  );
+
+  route(
+    app,
+    {
+      ...one,
+      method: "delete",
+      summary: "Remove a sandbox",
+      responses: { 204: { description: "Its container is gone." } },
+    },
+    async (call) => {
+      await proctor.findSandbox(sandboxIdOf(call)).sandbox.close();
+      return call.body(null, 204);
+    },
+  );
+
+  route(
+    app,
+    {
+      ...one,
+      method: "post",
+      path: "/v1/sandboxes/{id}/grade",
+      summary: "Grade the worktree in a separate container",
+      body: z.strictObject(GradeSettings.shape),
+      responses: { 200: json("The attempt, with a score or with an error. The sandbox lives on.", Attempt) },
+    },
+    async (call, settings) => {
+      const { sandbox } = proctor.findSandbox(sandboxIdOf(call));
+      return call.json(await proctor.gradeSandbox(sandbox, { ...settings, signal: call.req.raw.signal }));
+    },
+  );
+}

@@ -1,0 +1,44 @@
+import { z } from "zod";
+import type { Task } from "../task/task.js";
+import { type App, binary, bodyOf, json, route } from "./route.js";
+import type { UploadedTasks } from "./uploaded-tasks.js";
+
+const TaskInfo = z.object({
+  id: z.string().describe("A hash of the task's content."),
+  name: z.string(),
+  prompt: z.string(),
+  warnings: z.array(z.string()),
+});
+
+const infoOf = ({ id, name, prompt, warnings }: Task): z.output<typeof TaskInfo> => ({
+  id,
+  name,
+  prompt,
+  warnings,
+});
+
+export function addTaskRoutes(app: App, tasks: UploadedTasks): void {
+  route(
+    app,
+    {
+      method: "post",
+      path: "/v1/tasks",
+      summary: "Upload a task",
+      request: { body: binary("A tar of the task's folder, plain or gzip.", "application/x-tar") },
+      responses: { 200: json("The task. Its image is built when a sandbox first needs it.", TaskInfo) },
+    },
+    async (call) => call.json(infoOf(await tasks.add(bodyOf(call)))),
+  );
+
+  route(
+    app,
+    {
+      method: "get",
+      path: "/v1/tasks/{id}",
+      summary: "Describe a task",
+      request: { params: z.object({ id: z.string() }) },
+      responses: { 200: json("The task.", TaskInfo) },
+    },
+    async (call) => call.json(infoOf(await tasks.get(call.req.param("id") ?? ""))),
+  );
+}

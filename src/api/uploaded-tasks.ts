@@ -1,0 +1,42 @@
+import { ProctorError } from "../errors.js";
+import { LIMITS } from "../limits.js";
+import type { Store } from "../store/store.js";
+import { taskFromArchive } from "../task/load-task.js";
+import { readArchive } from "../task/read-archive.js";
+import type { Task } from "../task/task.js";
+
+/** How many tasks stay in memory. The rest are read from the store when asked for. */
+const HELD = 16;
+
+/** The tasks that came over HTTP. Their files are never written to this machine's file system. */
+export class UploadedTasks {
+  readonly #recent = new Map<string, Promise<Task>>();
+
+  constructor(private readonly store: Store) {}
+
+  async add(archive: AsyncIterable<Uint8Array>): Promise<Task> {
+    const files = await readArchive(archive, LIMITS.upload);
+    const task = await taskFromArchive(files);
+    await this.store.saveTask(task.id, task.name, files);
+    return this.#hold(task.id, Promise.resolve(task));
+  }
+
+  get(id: string): Promise<Task> {
+    return this.#hold(id, this.#recent.get(id) ?? this.#load(id));
+  }
+
+  async #load(id: string): Promise<Task> {
+    const files = await this.store.taskFiles(id);
+    if (!files)
+      throw new ProctorError("not_found", `There is no task ${id}. Upload it to POST /v1/tasks first.`);
+    return taskFromArchive(files);
+  }
+
+  #hold(id: string, task: Promise<Task>): Promise<Task> {
+    this.#recent.delete(id);
+    this.#recent.set(id, task);
+    task.catch(() => this.#recent.delete(id));
+    for (const old of [...this.#recent.keys()].slice(0, -HELD)) this.#recent.delete(old);
+    return task;
+  }
+}

@@ -1,0 +1,41 @@
+import type { Log } from "../engine/host-program.js";
+import { Proctor } from "../proctor.js";
+import { type LoadOptions, loadTask } from "../task/load-task.js";
+import type { Task } from "../task/task.js";
+import { note } from "./output.js";
+
+export interface CommonOptions extends LoadOptions {
+  json?: boolean;
+}
+
+/** After an interrupt, how long to tidy up. Containers end with the process in any case. */
+const TIDY_MS = 20_000;
+
+export async function loadAndWarn(location: string, options: LoadOptions): Promise<Task> {
+  const task = await loadTask(location, options);
+  for (const warning of task.warnings) note(`warning: ${warning}`);
+  return task;
+}
+
+/** Runs a command's work on an open control plane. Ctrl-C aborts the signal; a second one exits at once. */
+export async function withProctor(
+  work: (proctor: Proctor, signal: AbortSignal) => Promise<void>,
+  log: Log = note,
+): Promise<void> {
+  const interrupt = new AbortController();
+  const exit = () => process.exit(1);
+  {
+    await using proctor = await Proctor.open({ log });
+    for (const name of ["SIGINT", "SIGTERM", "SIGHUP"]) {
+      process.on(name, () => {
+        if (interrupt.signal.aborted) exit();
+        log("Stopping. Press Ctrl-C again to exit at once.");
+        interrupt.abort();
+        setTimeout(exit, TIDY_MS).unref();
+      });
+    }
+    await work(proctor, interrupt.signal);
+  }
+  // A build that is still under way would keep the process alive.
+  if (interrupt.signal.aborted) process.stdout.write("", () => process.exit());
+}

@@ -1,0 +1,17 @@
+import { Grade } from "../store/records.js";
+import { type CommonOptions, loadAndWarn, withProctor } from "./control-plane.js";
+import { describeGrade, print, printJson } from "./output.js";
+
+export async function grade(
+  location: string,
+  folder: string,
+  options: CommonOptions & { answer?: string },
+): Promise<void> {
+  const task = await loadAndWarn(location, options);
+  await withProctor(async (proctor, signal) => {
+    const result = Grade.parse(await proctor.gradeFolder(task, folder, { answer: options.answer, signal }));
+    if (options.json) printJson(result);
+    else print(describeGrade("Score", result));
+    process.exitCode = result.error ? 1 : 0;
+  });
+}

@@ -1,0 +1,15 @@
+import { once } from "node:events";
+import { serve as listen, type ServeOptions } from "../api/serve.js";
+import { type CommonOptions, withProctor } from "./control-plane.js";
+import { print } from "./output.js";
+
+export function serve({ port, host, json }: ServeOptions & CommonOptions): Promise<void> {
+  return withProctor(async (proctor, signal) => {
+    await using server = await listen(proctor, { port, host });
+    const { url, tokenSource } = server;
+    print(
+      json ? JSON.stringify({ url, tokenSource }) : `Listening on ${url}. The token is in ${tokenSource}.`,
+    );
+    if (!signal.aborted) await once(signal, "abort");
+  });
+}

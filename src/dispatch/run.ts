@@ -1,0 +1,129 @@
+import { setMaxListeners } from "node:events";
+import pLimit from "p-limit";
+import { z } from "zod";
+import { AgentSpec, checkAgent } from "../agent/agent.js";
+import { failure, failureOf, ProctorError } from "../errors.js";
+import { type BuiltTask, buildTask } from "../image/built-task.js";
+import { LIMITS } from "../limits.js";
+import { newId } from "../new-id.js";
+import { type Outcome, playRollout } from "../rollout/rollout.js";
+import type { Services } from "../rollout/services.js";
+import { type Rollout, ungraded } from "../store/records.js";
+import { parseInput } from "../task/explain-issue.js";
+import type { Task } from "../task/task.js";
+import { type Summary, summarize } from "./summary.js";
+
+const RunSettings = z.object({
+  agent: AgentSpec,
+  id: z
+    .string()
+    .regex(/^\w[\w.-]{0,99}$/, "must be up to 100 letters, digits, dots, dashes and underscores")
+    .optional(),
+  repeat: z.int().min(1).default(1),
+  concurrency: z.int().min(1).max(LIMITS.liveSandboxes).optional(),
+});
+
+export interface RunOptions extends z.input<typeof RunSettings> {
+  tasks: readonly Task[];
+  /** Called whenever a rollout starts or ends. */
+  onRollout?(rollout: Rollout): void;
+  /** Aborting ends the run's containers. Its unfinished rollouts are `cancelled`. */
+  signal?: AbortSignal;
+}
+
+export interface RunResult {
+  id: string;
+  rollouts: Rollout[];
+  summary: Summary;
+}
+
+const CANCELLED = ungraded(failure("cancelled", "The run was cancelled."));
+
+function plan(tasks: readonly Task[], repeat: number): { task: Task; rollout: Rollout }[] {
+  if (tasks.length === 0) throw new ProctorError("bad_request", "A run needs at least one task.");
+  if (tasks.length * repeat > LIMITS.rolloutsPerRun) {
+    throw new ProctorError(
+      "too_large",
+      `A run has at most ${LIMITS.rolloutsPerRun.toLocaleString("en")} rollouts.`,
+    );
+  }
+  return tasks.flatMap((task) =>
+    Array.from({ length: repeat }, () => ({
+      task,
+      rollout: {
+        id: newId("rollout"),
+        task: task.name,
+        taskId: task.id,
+        status: "queued" as const,
+        score: null,
+      },
+    })),
+  );
+}
+
+/** A build is shared with whoever else wants the image, so cancelling stops only the wait for it. */
+function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const abort = () => reject(signal.reason);
+    signal.addEventListener("abort", abort);
+    work.then(resolve, reject).finally(() => signal.removeEventListener("abort", abort));
+  });
+}
+
+/** Plays every task `repeat` times. The run is written down before its first rollout starts. */
+export async function dispatchRun(services: Services, options: RunOptions): Promise<RunResult> {
+  const { store, engine } = services;
+  const { id = newId("run"), agent, repeat, concurrency } = parseInput(RunSettings, options);
+  for (const task of options.tasks) checkAgent(agent, task);
+  const planned = plan(options.tasks, repeat);
+  const spec = { agent, repeat, concurrency, tasks: options.tasks.map(({ id, name }) => ({ id, name })) };
+  await store.createRun(
+    id,
+    spec,
+    planned.map(({ rollout }) => rollout),
+  );
+
+  // A result that cannot be stored stops the run: going on would only lose more.
+  const broken = new AbortController();
+  const signal = AbortSignal.any([broken.signal, ...(options.signal ? [options.signal] : [])]);
+  setMaxListeners(0, signal);
+  const builds = new Map<string, Promise<BuiltTask>>();
+  const play = (task: Task, id: string): Promise<Outcome> => {
+    const build = builds.get(task.id) ?? buildTask(services, task);
+    builds.set(task.id, build);
+    return unlessAborted(build, signal).then(
+      (built) => playRollout(services, { id, built, agent, signal }),
+      (error) => ungraded(failureOf(error)),
+    );
+  };
+  const record = async (rollout: Rollout, event: string): Promise<Rollout> => {
+    try {
+      await store.updateRollout(rollout);
+      await store.addEvent(rollout.id, event, { status: rollout.status, error: rollout.error });
+      options.onRollout?.(rollout);
+    } catch (error) {
+      broken.abort(error);
+    }
+    return rollout;
+  };
+
+  const rollouts = await pLimit(concurrency ?? 2 * engine.info.cpus).map(
+    planned,
+    async ({ task, rollout }) => {
+      if (signal.aborted)
+        return record({ ...rollout, ...CANCELLED, status: "cancelled" }, "rollout.finished");
+      const started = performance.now();
+      await record({ ...rollout, status: "running" }, "rollout.started");
+      const outcome = signal.aborted ? CANCELLED : await play(task, rollout.id);
+      const seconds = Math.round(performance.now() - started) / 1000;
+      const status = outcome.score !== null ? "success" : signal.aborted ? "cancelled" : "failed";
+      return record(
+        { ...rollout, ...(status === "cancelled" ? CANCELLED : outcome), status, seconds },
+        "rollout.finished",
+      );
+    },
+  );
+  broken.signal.throwIfAborted();
+  await store.finishRun(id);
+  return { id, rollouts, summary: summarize(rollouts) };
+}

@@ -1,0 +1,31 @@
+import { UNCHANGED_SEED } from "../grading/submission.js";
+import { buildTask } from "../image/built-task.js";
+import { newId } from "../new-id.js";
+import { makeAttempt } from "../rollout/attempt.js";
+import { playRollout } from "../rollout/rollout.js";
+import type { Services } from "../rollout/services.js";
+import { Grade } from "../store/records.js";
+import type { Task } from "../task/task.js";
+
+export interface Validation {
+  seed: Grade;
+  solution?: Grade;
+}
+
+/** Builds a task, and grades its seed and, if it has one, its solution. A failed build throws. */
+export async function validateTask(
+  services: Services,
+  task: Task,
+  signal?: AbortSignal,
+): Promise<Validation> {
+  const built = await buildTask(services, task);
+  const subject = newId("validation");
+  const seed = Grade.parse(
+    await makeAttempt(services, built, { subject, collect: async () => UNCHANGED_SEED, signal }),
+  );
+  if (!task.solution) return { seed };
+  return {
+    seed,
+    solution: Grade.parse(await playRollout(services, { id: subject, built, agent: "oracle", signal })),
+  };
+}

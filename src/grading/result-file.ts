@@ -1,0 +1,48 @@
+import { z } from "zod";
+import { decodeText } from "../decode-text.js";
+import { failure } from "../errors.js";
+import { LIMITS, nestsTooDeep } from "../limits.js";
+import { type Grade, SubScore, ungraded } from "../store/records.js";
+import { explainIssue, fieldName } from "../task/explain-issue.js";
+
+const Result = z.object({
+  score: z.number().nullable(),
+  feedback: z.string().nullish(),
+  subscores: z.array(SubScore).nullish(),
+});
+
+const DECIMAL = /^[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i;
+const EXPECTED = 'It must hold a finite number, or {"score": NUMBER, "feedback": "..."}.';
+
+/** The message never quotes the file: that may hold private data, and the agent may see the error. */
+const bad = (problem: string): Grade => ungraded(failure("bad_result", `The grader's result ${problem}`));
+
+/** Reads what a grader wrote to `$PROCTOR_RESULT`. Nothing but a finite number becomes a score. */
+export function parseResult(bytes: Uint8Array): Grade {
+  let data: unknown;
+  let text = "";
+  try {
+    text = decodeText(bytes, "result").trim();
+    if (text === "") return bad(`is empty. ${EXPECTED}`);
+    data = DECIMAL.test(text) ? { score: Number(text) } : JSON.parse(text);
+  } catch {
+    const isNotFinite = /(^|:\s*)[+-]?(nan|inf(inity)?)\b/i.test(text);
+    return bad(`${isNotFinite ? "holds NaN or an infinity" : "is neither a number nor JSON"}. ${EXPECTED}`);
+  }
+  if (nestsTooDeep(data)) return bad(`nests more than ${LIMITS.nesting} deep.`);
+
+  const parsed = Result.safeParse(data, { error: (issue) => explainIssue(issue)?.replace(/, not .*/s, "") });
+  if (!parsed.success) {
+    const [issue] = parsed.error.issues;
+    return bad(`is wrong: ${fieldName(issue?.path ?? []) || "it"} ${issue?.message}. ${EXPECTED}`);
+  }
+  const { score, feedback, subscores } = parsed.data;
+  const grade: Grade = { score, ...(feedback && { feedback }), ...(subscores && { subscores }) };
+  if (score !== null) return grade;
+  // A null with a reason is the grader's verdict on the submission. Without one it may be a NaN in JSON's clothes.
+  if (!feedback) return bad(`has a null score and no feedback that says why. ${EXPECTED}`);
+  return {
+    ...grade,
+    error: failure("rejected", "The grader gave the submission no score. Its feedback says why."),
+  };
+}

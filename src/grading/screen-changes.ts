@@ -1,0 +1,45 @@
+import picomatch from "picomatch";
+import { WORKSPACE } from "../task/task.js";
+import { ancestorsOf, type Tree, withLinksContained } from "../task/tree.js";
+
+/** As in .gitignore: a name alone matches at any depth, a folder covers all in it, and a later `!` takes back. */
+export function pathMatcher(patterns: readonly string[]): (path: string) => boolean {
+  const rules = patterns.map((pattern) => {
+    const glob = pattern.trim().replace(/^!/, "").replace(/\/$/, "");
+    const anchored = glob.includes("/") ? glob.replace(/^\.?\//, "") : `**/${glob}`;
+    // "s": a line break in a name must not slip past a wildcard.
+    const matches = picomatch(anchored, { dot: true, flags: "s", nonegate: true });
+    return { matches, verdict: !pattern.trim().startsWith("!") };
+  });
+  return (path) => {
+    const candidates = [path, ...ancestorsOf(path)];
+    return (
+      rules.findLast(({ matches }) => candidates.some((candidate) => matches(candidate)))?.verdict ?? false
+    );
+  };
+}
+
+/**
+ * The changes that the grader's worktree gets. A submission is a difference from the seed, so
+ * to put a protected file back is to leave out the change to it.
+ */
+export function screenChanges(
+  changes: Tree,
+  protect: readonly string[],
+): { changes: Tree; ignored: string[] } {
+  const isProtected = pathMatcher(protect);
+  const refused = new Set(changes.map(({ path }) => path).filter(isProtected));
+  // A protected file that was deleted stays, so the folders around it must stay too.
+  for (const { type, path } of changes) {
+    if (type === "deleted" && isProtected(path)) for (const folder of ancestorsOf(path)) refused.add(folder);
+  }
+  const allowed = changes.filter(({ path }) => !refused.has(path));
+  const { tree, dropped } = withLinksContained(allowed, WORKSPACE);
+  return {
+    changes: [...tree, ...dropped.map((path) => ({ type: "deleted" as const, path }))],
+    ignored: [
+      ...changes.flatMap(({ type, path }) => (type !== "folder" && refused.has(path) ? [path] : [])),
+      ...dropped,
+    ],
+  };
+}

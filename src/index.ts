@@ -1,0 +1,16 @@
+export type { AgentSpec } from "./agent/agent.js";
+export { type RunningServer, type ServeOptions, serve } from "./api/serve.js";
+export type { RunOptions, RunResult } from "./dispatch/run.js";
+export type { Summary, Tally } from "./dispatch/summary.js";
+export type { Validation } from "./dispatch/validate.js";
+export { type Blame, type ErrorCode, type Failure, ProctorError } from "./errors.js";
+export { LIMITS } from "./limits.js";
+export { type GradeOptions, Proctor, type ProctorOptions, type SandboxOptions } from "./proctor.js";
+export type { Command, ExecResult } from "./sandbox/command.js";
+export type { SandboxFiles } from "./sandbox/files.js";
+export type { Exit, SandboxProcess } from "./sandbox/process.js";
+export type { ExecOptions, Sandbox } from "./sandbox/sandbox.js";
+export type { Attempt, Grade, Rollout, SubScore, TraceEvent } from "./store/records.js";
+export type { TaskConfig } from "./task/config.js";
+export { type LoadOptions, loadTask } from "./task/load-task.js";
+export type { Task } from "./task/task.js";

@@ -1,0 +1,180 @@
+import { resolve } from "node:path";
+import { z } from "zod";
+import { dispatchRun, type RunOptions, type RunResult } from "./dispatch/run.js";
+import { type Validation, validateTask } from "./dispatch/validate.js";
+import { findEngine } from "./engine/discovery.js";
+import type { Engine } from "./engine/engine.js";
+import { type Host, thisHost } from "./engine/host.js";
+import type { Log } from "./engine/host-program.js";
+import { ProctorError } from "./errors.js";
+import { folderChanges, snapshot } from "./grading/submission.js";
+import { resolveImage } from "./image/base-image.js";
+import { type BuiltTask, buildTask } from "./image/built-task.js";
+import { LIMITS } from "./limits.js";
+import { newId } from "./new-id.js";
+import { makeAttempt } from "./rollout/attempt.js";
+import type { Services } from "./rollout/services.js";
+import { startWorktree } from "./rollout/worktree.js";
+import { Sandbox } from "./sandbox/sandbox.js";
+import type { Attempt } from "./store/records.js";
+import { Store } from "./store/store.js";
+import { defaultEnvironment, ImageName, Seconds } from "./task/config.js";
+import { parseInput } from "./task/explain-issue.js";
+import type { Task } from "./task/task.js";
+
+export interface ProctorOptions {
+  /** The store's folder. The default is `PROCTOR_DATA`, or else `.proctor` in the working folder. */
+  data?: string;
+  /** Receives build output and notices, a line at a time. */
+  log?: Log;
+  /** @internal */
+  host?: Host;
+}
+
+export const SandboxSettings = z.object({
+  image: ImageName.optional(),
+  ttl: Seconds.min(1).default(3600).describe("Seconds until the sandbox is removed."),
+});
+
+export type SandboxOptions = ({ task: Task } | { image: string }) & { ttl?: number; signal?: AbortSignal };
+
+export const GradeSettings = z.object({
+  answer: z
+    .string()
+    .max(LIMITS.answer)
+    .optional()
+    .describe("The grader finds it in the file $PROCTOR_ANSWER."),
+  message: z.string().max(10_000).optional().describe("Kept with the attempt."),
+});
+
+export type GradeOptions = z.input<typeof GradeSettings> & { signal?: AbortSignal };
+
+export function dataFolder({ env }: Host): string {
+  return resolve(env.PROCTOR_DATA || ".proctor");
+}
+
+/**
+ * The control plane: an engine and a store. The command line and the HTTP API are doors onto it.
+ *
+ * @example
+ * await using proctor = await Proctor.open();
+ * const { summary } = await proctor.run({ tasks: [await loadTask("my-task")], agent: "oracle" });
+ */
+export class Proctor implements Services, AsyncDisposable {
+  readonly #sandboxes = new Map<string, { sandbox: Sandbox; built?: BuiltTask }>();
+  #starting = 0;
+
+  private constructor(
+    readonly engine: Engine,
+    readonly store: Store,
+    readonly log: Log,
+  ) {}
+
+  /** Finds the engine, opens the store, and removes what dead Proctor processes left. */
+  static async open({
+    host = thisHost(),
+    data = dataFolder(host),
+    log = () => {},
+  }: ProctorOptions = {}): Promise<Proctor> {
+    const engine = await findEngine(host, log);
+    await engine.sweep();
+    return new Proctor(engine, await Store.open(resolve(data)), log);
+  }
+
+  /** Plays rollouts of some tasks. A rollout's failure is in its result; only a bad request throws. */
+  run(options: RunOptions): Promise<RunResult> {
+    return dispatchRun(this, options);
+  }
+
+  /** Builds a task, and grades its seed and its solution. */
+  validate(task: Task, { signal }: { signal?: AbortSignal } = {}): Promise<Validation> {
+    return validateTask(this, task, signal);
+  }
+
+  /** Grades a folder on this machine as if it were the agent's worktree. */
+  async gradeFolder(task: Task, folder: string, options: GradeOptions = {}): Promise<Attempt> {
+    const { answer, message } = parseInput(GradeSettings, options);
+    const changes = await folderChanges(task, resolve(folder));
+    const request = { subject: newId("folder"), collect: async () => ({ changes, answer }), message };
+    return makeAttempt(this, await buildTask(this, task), { ...request, signal: options.signal });
+  }
+
+  /** Starts a sandbox for the caller to work in: a task's worktree, or any image. */
+  async startSandbox(options: SandboxOptions): Promise<Sandbox> {
+    const { ttl } = parseInput(SandboxSettings, options);
+    if (this.#sandboxes.size + this.#starting >= LIMITS.liveSandboxes) {
+      throw new ProctorError("at_capacity", `${LIMITS.liveSandboxes} sandboxes are live. Close one first.`);
+    }
+    this.#starting++;
+    try {
+      const started = await this.#start(options, ttl);
+      const { sandbox, built } = started;
+      this.#sandboxes.set(sandbox.id, started);
+      void sandbox.ended.then(() => this.#sandboxes.delete(sandbox.id));
+      await this.store
+        .addEvent(sandbox.id, "sandbox.started", { task: built?.task.id, ttl })
+        .catch(async (error) => {
+          await sandbox.close();
+          throw error;
+        });
+      return sandbox;
+    } finally {
+      this.#starting--;
+    }
+  }
+
+  async #start(options: SandboxOptions, ttl: number): Promise<{ sandbox: Sandbox; built?: BuiltTask }> {
+    const { signal } = options;
+    if ("task" in options) {
+      const built = await buildTask(this, options.task);
+      return { built, sandbox: await startWorktree(this, built, ttl, signal) };
+    }
+    const image = await resolveImage(this, options.image);
+    return {
+      sandbox: await Sandbox.start(this, {
+        image,
+        role: "agent",
+        resources: defaultEnvironment(),
+        ttl,
+        signal,
+      }),
+    };
+  }
+
+  /** A live sandbox that `startSandbox` gave, and its task. */
+  findSandbox(id: string): { sandbox: Sandbox; task?: Task } {
+    const { sandbox, built } = this.#live(id);
+    return { sandbox, task: built?.task };
+  }
+
+  /** Grades a sandbox's worktree as it is now, in another container. The sandbox lives on. */
+  async gradeSandbox(sandbox: Sandbox, options: GradeOptions = {}): Promise<Attempt> {
+    const { answer, message } = parseInput(GradeSettings, options);
+    const { built } = this.#live(sandbox.id);
+    if (!built)
+      throw new ProctorError("bad_request", "This sandbox was started from an image, so it has no grader.");
+    const { signal } = options;
+    const collect = async () => ({ changes: await snapshot(sandbox, signal), answer });
+    return makeAttempt(this, built, { subject: sandbox.id, collect, message, signal });
+  }
+
+  #live(id: string): { sandbox: Sandbox; built?: BuiltTask } {
+    const live = this.#sandboxes.get(id);
+    if (!live)
+      throw new ProctorError(
+        "not_found",
+        `There is no sandbox ${id}. It may have been closed, or have expired.`,
+      );
+    return live;
+  }
+
+  /** Removes the live sandboxes and closes the store. */
+  async close(): Promise<void> {
+    await Promise.all([...this.#sandboxes.values()].map(({ sandbox }) => sandbox.close()));
+    await this.store.close();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+}

@@ -1,0 +1,7 @@
+import type { Builder } from "../image/build-image.js";
+import type { Store } from "../store/store.js";
+
+/** What a rollout needs of the control plane. */
+export interface Services extends Builder {
+  store: Store;
+}

@@ -1,0 +1,55 @@
+import { z } from "zod";
+import { ProctorError } from "../errors.js";
+import { LIMITS, MiB } from "../limits.js";
+import { Seconds, UserName } from "../task/config.js";
+import { parseInput } from "../task/explain-issue.js";
+import { Exit } from "./process.js";
+
+const Argument = z
+  .string()
+  .refine((text) => !text.includes("\0"), "must not hold a NUL")
+  .refine(
+    (text) => Buffer.byteLength(text) <= LIMITS.argument,
+    "must be under 128 KiB: send the rest as stdin",
+  );
+
+export const SandboxPath = Argument.min(1).max(LIMITS.pathBytes);
+
+export const CommandFields = z.object({
+  command: z
+    .union(
+      [Argument.min(1), z.array(Argument).min(1)],
+      "must be a line for the shell, or a list of arguments",
+    )
+    .describe("A line for bash (sh where there is none), or a program and its arguments."),
+  timeout: Seconds.default(600).describe("Seconds until the command's whole tree is killed; 0 for never."),
+  cwd: SandboxPath.optional(),
+  env: z.record(z.string().regex(/^[^=\0]+$/), Argument).optional(),
+  user: UserName.optional(),
+});
+
+export type Command = z.input<typeof CommandFields>["command"];
+export type CommandOptions = Omit<z.input<typeof CommandFields>, "command">;
+
+export const ExecResult = Exit.extend({
+  stdout: z.string(),
+  stderr: z.string(),
+  truncated: z.boolean().describe("Only the head and the tail of an output were kept."),
+});
+export type ExecResult = z.output<typeof ExecResult>;
+
+export function checkCommand(command: Command, options: CommandOptions): z.output<typeof CommandFields> {
+  const checked = parseInput(CommandFields, { ...options, command });
+  if (Buffer.byteLength(JSON.stringify(checked)) > MiB) {
+    throw new ProctorError("too_large", "A command with its arguments and variables must be under 1 MiB.");
+  }
+  return checked;
+}
+
+/** Which of a sandbox's limits a command ran into, as a sentence to append. */
+export function limitsHit({ outOfMemory, pidsExhausted }: Exit): string {
+  return [
+    outOfMemory ? " The sandbox ran out of memory (environment.memory)." : "",
+    pidsExhausted ? " The sandbox reached its limit of processes (environment.pids)." : "",
+  ].join("");
+}

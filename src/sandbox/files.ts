@@ -1,0 +1,102 @@
+import { posix } from "node:path";
+import { buffer } from "node:stream/consumers";
+import { ProctorError } from "../errors.js";
+import { formatBytes, LIMITS, MiB, type TreeLimits } from "../limits.js";
+import { type AppletOptions, runApplet } from "./applet.js";
+import type { Sandbox } from "./sandbox.js";
+
+export type Bytes = string | Uint8Array | AsyncIterable<Uint8Array>;
+
+export async function* chunksOf(content: Bytes): AsyncGenerator<Uint8Array> {
+  if (typeof content === "string") yield Buffer.from(content);
+  else if (content instanceof Uint8Array) yield content;
+  else yield* content;
+}
+
+export async function* upTo(
+  limit: number,
+  content: AsyncIterable<Uint8Array>,
+  what: string,
+): AsyncGenerator<Uint8Array> {
+  let room = limit;
+  for await (const chunk of content) {
+    room -= chunk.length;
+    if (room < 0) throw new ProctorError("too_large", `${what} is over the limit of ${formatBytes(limit)}.`);
+    yield chunk;
+  }
+}
+
+/** Each chunk after its length, then a length of zero, so that the guest can tell a cut upload from a whole one. */
+async function* withLengths(content: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+  for await (const chunk of content) {
+    if (chunk.length === 0) continue;
+    const length = Buffer.alloc(4);
+    length.writeUInt32BE(chunk.length);
+    yield* [length, chunk];
+  }
+  yield Buffer.alloc(4);
+}
+
+export interface PackOptions extends AppletOptions {
+  limits?: TreeLimits;
+  /** Names to leave out, at any depth. */
+  skip?: string[];
+  /** @internal Pack only what differs from this record in the sandbox. */
+  baseline?: string;
+}
+
+/** A sandbox's files, with the rights of its user. A relative path starts at its working folder. */
+export class SandboxFiles {
+  /** @internal */
+  constructor(private readonly sandbox: Sandbox) {}
+
+  /** A file's bytes as they come. Anything but a regular file is refused, so a FIFO hangs nothing. */
+  stream(path: string, options: AppletOptions & { limit?: number } = {}): AsyncGenerator<Uint8Array> {
+    const limit = options.limit ?? LIMITS.file;
+    return upTo(limit, runApplet(this.sandbox, ["read", this.#resolve(path), String(limit)], options), path);
+  }
+
+  async read(path: string, options: AppletOptions & { limit?: number } = {}): Promise<Buffer> {
+    return buffer(this.stream(path, { limit: 256 * MiB, ...options }));
+  }
+
+  /** Makes the folders on the way. The old content stands until all of the new has arrived. */
+  async write(path: string, content: Bytes, options: AppletOptions = {}): Promise<void> {
+    const input = withLengths(upTo(LIMITS.file, chunksOf(content), path));
+    await buffer(runApplet(this.sandbox, ["write", this.#resolve(path)], { ...options, input }));
+  }
+
+  /** A tar of a folder's files, folders and links. */
+  pack(folder: string, options: PackOptions = {}): AsyncGenerator<Uint8Array> {
+    const { limits = LIMITS.upload, skip, baseline } = options;
+    const since = this.sandbox.startedAt;
+    const request = {
+      folder: this.#resolve(folder),
+      baseline,
+      since,
+      skip,
+      maxFiles: limits.files,
+      maxBytes: limits.bytes,
+    };
+    return runApplet(this.sandbox, ["pack", JSON.stringify(request)], options);
+  }
+
+  /** Lays a plain tar over a folder. No entry can reach outside it. With an `owner`, root does the work. */
+  async unpack(
+    folder: string,
+    archive: Bytes,
+    options: AppletOptions & { owner?: string } = {},
+  ): Promise<void> {
+    const { owner, user, signal } = options;
+    const args = ["unpack", this.#resolve(folder), ...(owner ? [owner] : [])];
+    await buffer(
+      runApplet(this.sandbox, args, { user: owner ? "0:0" : user, signal, input: chunksOf(archive) }),
+    );
+  }
+
+  #resolve(path: string): string {
+    if (path === "" || path.includes("\0"))
+      throw new ProctorError("bad_request", "A path must be text without a NUL.");
+    return posix.resolve(this.sandbox.cwd, path);
+  }
+}

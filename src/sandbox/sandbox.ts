@@ -1,0 +1,188 @@
+import { posix } from "node:path";
+import { finished, pipeline } from "node:stream/promises";
+import { z } from "zod";
+import type { VolumeMount } from "../engine/containers.js";
+import type { Engine } from "../engine/engine.js";
+import { ProctorError } from "../errors.js";
+import type { Builder, Image } from "../image/build-image.js";
+import { GUEST, GUEST_MOUNT, guestFiles } from "../image/guest-volume.js";
+import { LIMITS } from "../limits.js";
+import { newId } from "../new-id.js";
+import type { EnvironmentConfig } from "../task/config.js";
+import { ClippedOutput } from "./clipped-output.js";
+import { type Command, type CommandOptions, checkCommand, type ExecResult } from "./command.js";
+import { type Bytes, chunksOf, SandboxFiles } from "./files.js";
+import { FRAME } from "./frames.js";
+import { Pipe } from "./pipe.js";
+import { SandboxProcess } from "./process.js";
+
+/** To run commands as any user, to end them, and to read and own their files. */
+const CAPABILITIES = ["SETUID", "SETGID", "KILL", "CHOWN", "DAC_OVERRIDE", "FOWNER"];
+const HOSTS = "127.0.0.1\tlocalhost sandbox\n::1\tlocalhost ip6-localhost ip6-loopback\n";
+/** If the control plane dies, its guests exit this many seconds apart. */
+const EXIT_SPACING = 0.1;
+const Greeting = z.object({ clock: z.int() });
+
+export const ROOT = "0:0";
+
+export interface SandboxSpec {
+  image: Image;
+  role: "agent" | "grader";
+  resources: Pick<EnvironmentConfig, "cpus" | "memory" | "pids" | "runtime">;
+  mounts?: VolumeMount[];
+  /** Seconds until it is removed, whatever it is doing. Zero is never. */
+  ttl: number;
+  signal?: AbortSignal;
+}
+
+export interface ExecOptions extends CommandOptions {
+  stdin?: Bytes;
+  /** Of the result's outputs. With `base64` they are exact. */
+  encoding?: "utf8" | "base64";
+  /** Bytes to keep of each output. */
+  keep?: number;
+  signal?: AbortSignal;
+}
+
+let live = 0;
+
+/**
+ * One running container, driven through its guest.
+ *
+ * @example
+ * await using sandbox = await proctor.startSandbox({ image: "proctor/base" });
+ * const { stdout } = await sandbox.exec("echo hello", { timeout: 5 });
+ */
+export class Sandbox implements AsyncDisposable {
+  readonly id = newId("sandbox");
+  readonly files: SandboxFiles = new SandboxFiles(this);
+  readonly user: string;
+  readonly cwd: string;
+  readonly containerId: string;
+  /** Resolves when the sandbox is closed, expires or is lost. */
+  readonly ended: Promise<unknown>;
+  readonly #pipe: Pipe;
+  readonly #removed: Promise<void>;
+  #startedAt = 0;
+
+  private constructor(engine: Engine, containerId: string, pipe: Pipe, { image, ttl }: SandboxSpec) {
+    this.user = image.user || "0";
+    this.cwd = image.workdir;
+    this.containerId = containerId;
+    this.ended = pipe.closed;
+    this.#pipe = pipe;
+    const expiry =
+      ttl > 0 ? setTimeout(() => pipe.lose(`its time to live of ${ttl} s ran out`), ttl * 1000) : undefined;
+    live++;
+    this.#removed = pipe.closed.then(async () => {
+      live--;
+      clearTimeout(expiry);
+      // If the engine cannot be asked, the guest still exits and its container removes itself.
+      await engine.containers.remove(containerId).catch(() => {});
+    });
+  }
+
+  static async start(builder: Builder, spec: SandboxSpec): Promise<Sandbox> {
+    const { engine } = builder;
+    const guest = await (await guestFiles(builder)).volume.ensure(engine);
+    const { cpus, memory, pids, runtime } = spec.resources;
+    const { id, socket } = await engine.containers.start(
+      {
+        image: spec.image.id,
+        entrypoint: [GUEST, "serve"],
+        labels: { "proctor.role": spec.role },
+        mounts: [{ volume: guest, path: GUEST_MOUNT }, ...(spec.mounts ?? [])],
+        capabilities: CAPABILITIES,
+        ...{ cpus, memory, pids, runtime },
+      },
+      spec.signal,
+    );
+    const sandbox = new Sandbox(engine, id, new Pipe(socket), spec);
+    try {
+      // The guest's own limit is for a control plane that hangs.
+      const hello = { ttl: spec.ttl && spec.ttl + 30, linger: live * EXIT_SPACING, hosts: HOSTS };
+      sandbox.#startedAt = (await sandbox.#pipe.request(FRAME.hello, hello, Greeting.parse)).clock;
+      spec.signal?.throwIfAborted();
+      return sandbox;
+    } catch (error) {
+      await sandbox.close();
+      throw error;
+    }
+  }
+
+  /** By the container's clock, in milliseconds. */
+  get startedAt(): number {
+    return this.#startedAt;
+  }
+
+  /** Starts a command, with its streams open. Aborting kills it. */
+  spawn(command: Command, options: CommandOptions & { signal?: AbortSignal } = {}): SandboxProcess {
+    const { signal } = options;
+    signal?.throwIfAborted();
+    const { cwd = ".", env = {}, user = this.user, timeout } = checkCommand(command, options);
+    if (this.#pipe.openChannels >= LIMITS.commandsPerSandbox) {
+      throw new ProctorError(
+        "at_capacity",
+        `A sandbox runs at most ${LIMITS.commandsPerSandbox} commands at once.`,
+      );
+    }
+    const program = typeof command === "string" ? { shell: command } : { argv: command };
+    const running = new SandboxProcess(this.#pipe, {
+      ...program,
+      cwd: posix.resolve(this.cwd, cwd),
+      env,
+      user,
+      timeout,
+    });
+    const kill = () => running.kill();
+    const forget = () => signal?.removeEventListener("abort", kill);
+    signal?.addEventListener("abort", kill);
+    running.exited.then(forget, forget);
+    return running;
+  }
+
+  /** Runs a command to its end. What it leaves in the background lives on, unless it times out. */
+  async exec(command: Command, options: ExecOptions = {}): Promise<ExecResult> {
+    const { stdin, encoding, keep = LIMITS.output, signal } = options;
+    const running = this.spawn(command, options);
+    const [stdout, stderr] = [new ClippedOutput(keep), new ClippedOutput(keep)];
+    running.stdout.on("data", (chunk) => stdout.add(chunk));
+    running.stderr.on("data", (chunk) => stderr.add(chunk));
+    let inputError: unknown;
+    if (stdin === undefined) running.stdin.destroy();
+    else {
+      pipeline(chunksOf(stdin), running.stdin).catch((error) => {
+        inputError = error;
+        running.kill();
+      });
+    }
+
+    const exit = await running.exited;
+    signal?.throwIfAborted();
+    if (inputError) throw inputError;
+    await Promise.all([finished(running.stdout), finished(running.stderr)]);
+    const render = (output: ClippedOutput) =>
+      encoding === "base64" ? output.bytes().toString("base64") : output.text();
+    return {
+      ...exit,
+      stdout: render(stdout),
+      stderr: render(stderr),
+      truncated: stdout.truncated || stderr.truncated,
+    };
+  }
+
+  /** Kills every process but the guest, and resolves when they are gone. */
+  async endProcesses(): Promise<void> {
+    await this.#pipe.request(FRAME.endAll, {}, () => {});
+  }
+
+  /** Resolves once the container is removed. */
+  close(): Promise<void> {
+    this.#pipe.lose("it was closed");
+    return this.#removed;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+}

@@ -1,0 +1,34 @@
+import { mkdirSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { Kysely, type SqliteDatabase, SqliteDialect } from "kysely";
+import Database from "libsql";
+import { messageOf, ProctorError } from "../errors.js";
+import { STORE_FILE } from "../task/scan-folder.js";
+import { migrate } from "./migrations.js";
+import type { Tables } from "./tables.js";
+
+export type Db = Kysely<Tables>;
+
+/** Opens the SQLite file in a folder, making both if need be. */
+export async function openDatabase(folder: string): Promise<Db> {
+  const file = join(folder, STORE_FILE);
+  let db: Db | undefined;
+  try {
+    // It holds private files and the token, so it is neither for other users nor for git.
+    if (mkdirSync(folder, { recursive: true, mode: 0o700 })) writeFileSync(join(folder, ".gitignore"), "*\n");
+    writeFileSync(file, "", { flag: "a", mode: 0o600 });
+    const database = new Database(file);
+    database.exec("pragma busy_timeout = 30000; pragma journal_mode = wal; pragma synchronous = normal");
+    database.exec("pragma foreign_keys = on");
+    db = new Kysely<Tables>({
+      dialect: new SqliteDialect({ database: database as unknown as SqliteDatabase }),
+    });
+    await migrate(db);
+    return db;
+  } catch (cause) {
+    await db?.destroy();
+    throw new ProctorError("store_failed", `Could not open the store ${file}: ${messageOf(cause)}.`, {
+      cause,
+    });
+  }
+}
