@@ -6,7 +6,7 @@ import type { Proctor } from "../proctor.js";
 import { errorResponse } from "./error-response.js";
 import { addExecRoute } from "./exec-route.js";
 import { addFileRoutes } from "./file-routes.js";
-import { type App, json, route } from "./route.js";
+import { type App, json, readToEnd, route } from "./route.js";
 import { addSandboxRoutes } from "./sandbox-routes.js";
 import { addTaskRoutes } from "./task-routes.js";
 import { requireToken } from "./token.js";
@@ -14,7 +14,7 @@ import { UploadedTasks } from "./uploaded-tasks.js";
 
 export function createApp(proctor: Proctor, token: string): App {
   const app: App = new OpenAPIHono();
-  app.use("/v1/*", requireToken(token));
+  app.use("/v1/*", requireToken(token), readToEnd);
   app.notFound(({ req }) =>
     errorResponse(new ProctorError("not_found", `There is no route ${req.method} ${req.path}.`)),
   );

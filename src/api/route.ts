@@ -1,6 +1,8 @@
+import { Writable } from "node:stream";
+import { pipeline } from "node:stream/promises";
 import type { HttpBindings } from "@hono/node-server";
 import type { OpenAPIHono, RouteConfig } from "@hono/zod-openapi";
-import type { Context } from "hono";
+import type { Context, Next } from "hono";
 import { z } from "zod";
 import { decodeText } from "../decode-text.js";
 import { messageOf, ProctorError } from "../errors.js";
@@ -25,6 +27,14 @@ export const binary = (description: string, type = "application/octet-stream") =
 /** The request's body as it arrives. A reader that stops early leaves the connection open for the error. */
 export function bodyOf({ env }: Call): AsyncIterable<Uint8Array> {
   return env.incoming.iterator({ destroyOnReturn: false });
+}
+
+/** Most clients hear no answer until they have sent all, so an upload that is refused early is still read. */
+export async function readToEnd(call: Call, next: Next): Promise<void> {
+  await next();
+  if (call.env.incoming.complete) return;
+  const discard = new Writable({ write: (_chunk, _encoding, done) => done() });
+  await pipeline(upTo(LIMITS.file, bodyOf(call), "The request"), discard).catch(() => {});
 }
 
 /** Whatever the content type says, since `curl -d` says the wrong one. No body at all is `{}`. */

@@ -1,7 +1,7 @@
 import type { Readable } from "node:stream";
 import type Docker from "dockerode";
 import { messageOf, ProctorError } from "../errors.js";
-import { engineCall, statusOf, unlessMissing } from "./client.js";
+import { engineCall, unlessMissing } from "./client.js";
 import type { Log } from "./host-program.js";
 import { type Labels, OWNER, ownedLabels } from "./labels.js";
 import { followProgress } from "./progress.js";
@@ -19,12 +19,22 @@ export interface BuildSpec {
   name: string;
   /** A tar that holds the Dockerfile too. */
   context: Readable;
-  dockerfile: string;
   args: Record<string, string>;
   /** Words an instruction for the log, or hides it. */
   describe(instruction: string): string | undefined;
   /** Seconds. */
   timeout: number;
+}
+
+const COMPONENT = "[a-z0-9]+(?:(?:[._]|__|-+)[a-z0-9]+)*";
+const REGISTRY = "[a-zA-Z0-9][a-zA-Z0-9.-]*(?::\\d+)?";
+const REFERENCE = new RegExp(
+  `^(?:${REGISTRY}/)?${COMPONENT}(?:/${COMPONENT})*(?::\\w[\\w.-]*)?(?:@sha256:[a-f0-9]{64})?$`,
+);
+
+/** Docker's grammar. A name becomes part of a request's path, so no other may get that far. */
+export function isImageName(name: string): boolean {
+  return name.length <= 255 && REFERENCE.test(name);
 }
 
 export class Images {
@@ -38,11 +48,12 @@ export class Images {
   }
 
   async inspect(name: string): Promise<ImageInfo | undefined> {
-    const inspection = unlessMissing(this.#docker.getImage(name).inspect()).catch((error) => {
-      if (statusOf(error) !== 400) throw error;
-      throw new ProctorError("image_missing", `"${name}" is not a valid image name.`);
-    });
-    const found = await engineCall(`inspect the image ${name}`, inspection);
+    if (!isImageName(name))
+      throw new ProctorError("image_missing", `"${name}" is not a valid name for an image.`);
+    const found = await engineCall(
+      `inspect the image ${name}`,
+      unlessMissing(this.#docker.getImage(name).inspect()),
+    );
     if (!found) return undefined;
     const { User, WorkingDir, Env, Labels } = found.Config ?? {};
     return {
@@ -90,7 +101,6 @@ export class Images {
       const networks = await this.#docker.listNetworks();
       const stream = await this.#docker.buildImage(spec.context, {
         t: spec.name,
-        dockerfile: spec.dockerfile,
         buildargs: spec.args,
         labels: ownedLabels(),
         version: this.#hasBuildKit ? "2" : undefined,

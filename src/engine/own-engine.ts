@@ -1,4 +1,4 @@
-import { spawn } from "node:child_process";
+import { spawn, spawnSync } from "node:child_process";
 import { closeSync, existsSync, mkdirSync, openSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -55,6 +55,8 @@ export class OwnEngine {
   async stop(): Promise<boolean> {
     const wasRunning = await this.#end("docker.pid");
     await this.#endContainerd();
+    // Mounts that the engine leaves, and that would keep its folders from being deleted.
+    spawnSync("umount", [join(this.#folder, "data"), join(this.#runFolder, "netns/default")]);
     return wasRunning;
   }
 

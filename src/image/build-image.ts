@@ -35,8 +35,6 @@ export interface Recipe {
   timeout: number;
 }
 
-const DOCKERFILE = ".proctor.Dockerfile";
-
 export async function findImage(engine: Engine, name: string): Promise<Image | undefined> {
   const info = await engine.images.inspect(name);
   return info && { ...info, name };
@@ -74,18 +72,9 @@ export function buildImage({ engine, log }: Builder, recipe: Recipe): Promise<Im
     log(`Building ${recipe.title}`);
     const { files, variables, proxies } = buildSettingsOf(engine.host);
     const build = (dockerfile: string) => {
-      // The builder leaves out of a COPY what the context's own .dockerignore names, that file too.
-      const ignore = fileOf(".dockerignore", `${DOCKERFILE}\n.dockerignore\n`);
-      const context = packTree(completed([...recipe.context, ignore, fileOf(DOCKERFILE, dockerfile)]));
+      const context = packTree(completed([...recipe.context, fileOf("Dockerfile", dockerfile)]));
       return engine.images.build(
-        {
-          name,
-          context,
-          dockerfile: DOCKERFILE,
-          args: proxies,
-          describe: describeStep,
-          timeout: recipe.timeout,
-        },
+        { name, context, args: proxies, describe: describeStep, timeout: recipe.timeout },
         log,
       );
     };
@@ -93,10 +82,18 @@ export function buildImage({ engine, log }: Builder, recipe: Recipe): Promise<Im
 
     // An image, because a file of the context would be caught by `COPY . .`.
     const settings = `proctor/build-settings:${randomBytes(8).toString("hex")}`;
+    const mount = `--mount=type=bind,from=${settings},target=${SETTINGS_MOUNT}`;
+    const { text, originalLine } = withRunSettings(recipe.dockerfile, mount, variables);
     await engine.images.import(settings, packTree(files));
     try {
-      const mount = `--mount=type=bind,from=${settings},target=${SETTINGS_MOUNT}`;
-      await build(withRunSettings(recipe.dockerfile, mount, variables));
+      await build(text);
+    } catch (error) {
+      if (error instanceof ProctorError) {
+        error.message = error.message.replace(/(?<=parse error (?:on )?line )\d+/, (line) =>
+          String(originalLine(Number(line))),
+        );
+      }
+      throw error;
     } finally {
       await engine.images.remove(settings).catch(() => {});
     }

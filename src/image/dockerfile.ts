@@ -33,19 +33,26 @@ export function imagesNamedIn(text: string): string[] {
 }
 
 /** Adds a flag to every RUN, and variables for the build alone to every stage. */
-export function withRunSettings(text: string, flag: string, variables: Record<string, string>): string {
+export function withRunSettings(
+  text: string,
+  flag: string,
+  variables: Record<string, string>,
+): { text: string; originalLine(line: number): number } {
   const lines = text.split("\n");
-  const declaration = Object.entries(variables).map(([name, value]) => `${name}=${value}`);
+  const declaration = ["ARG", ...Object.entries(variables).map(([name, value]) => `${name}=${value}`)].join(
+    " ",
+  );
   for (const instruction of DockerfileParser.parse(text).getInstructions().toReversed()) {
     if (instruction.getKeyword() === "FROM") {
-      lines.splice(instruction.getRange().end.line + 1, 0, `ARG ${declaration.join(" ")}`);
+      lines.splice(instruction.getRange().end.line + 1, 0, declaration);
     } else if (instruction.getKeyword() === "RUN") {
       const { line, character } = instruction.getInstructionRange().end;
       const old = lines[line] ?? "";
       lines[line] = `${old.slice(0, character)} ${flag}${old.slice(character)}`;
     }
   }
-  return lines.join("\n");
+  const originalLine = (line: number) => lines.slice(0, line).filter((each) => each !== declaration).length;
+  return { text: lines.join("\n"), originalLine };
 }
 
 const BUILD_GUEST = "/.proctor-guest";

@@ -1,5 +1,6 @@
 import { posix } from "node:path";
 import { z } from "zod";
+import { isImageName } from "../engine/images.js";
 import { GiB, KiB, LIMITS, MiB } from "../limits.js";
 
 /** YAML leaves a key with nothing after it as null, which means the same as leaving it out. */
@@ -31,7 +32,10 @@ export const ShellLine = z
   );
 
 export const Seconds = z.number().min(0).max(LIMITS.seconds);
-export const ImageName = word(/^[a-zA-Z0-9][\w.\-/:@]*$/, "must be an image's name, such as proctor/base");
+export const ImageName = z
+  .string()
+  .trim()
+  .refine(isImageName, "must be an image's name, such as proctor/base");
 export const UserName = word(
   /^\w[\w.-]*(:\w[\w.-]*)?$/,
   "must be a user's name or number, such as agent or 1000:1000",

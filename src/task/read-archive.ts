@@ -1,4 +1,4 @@
-import { Readable } from "node:stream";
+import { pipeline as connect } from "node:stream";
 import { buffer } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
 import { createGunzip } from "node:zlib";
@@ -64,9 +64,9 @@ async function* gunzippedIfNeeded(source: AsyncIterable<Uint8Array>): AsyncGener
     yield head;
     yield* { [Symbol.asyncIterator]: () => chunks };
   })();
-  yield* head[0] === 0x1f && head[1] === 0x8b
-    ? Readable.from(whole).compose<Readable>(createGunzip())
-    : whole;
+  const isGzip = head[0] === 0x1f && head[1] === 0x8b;
+  // A failure of the source reaches the reader through the last stream.
+  yield* isGzip ? connect(whole, createGunzip(), () => {}) : whole;
 }
 
 /** Reads an untrusted tar, plain or gzip, into memory. Nothing is written to this machine's disk. */

@@ -1,0 +1,48 @@
+import { equal } from "node:assert/strict";
+import { execFile } from "node:child_process";
+import { promisify } from "node:util";
+import { table } from "../src/cli/output.js";
+import type { EngineInfo } from "../src/engine/engine.js";
+import { timeInTurns } from "./compare.js";
+import { startServer } from "./server.js";
+
+const TARGET = 15;
+const FORMS = { argv: ["echo", "hello"], shell: "echo hello" };
+
+/** One command over HTTP, against `docker exec` of the same command in the same image. */
+export async function benchExec(engine: EngineInfo): Promise<boolean> {
+  const docker = async (...args: string[]) =>
+    (await promisify(execFile)("docker", ["--host", engine.host, ...args])).stdout;
+  await using server = await startServer();
+  const { id } = await server.post<{ id: string }>("/v1/sandboxes", { image: "proctor/base" });
+  const container = (
+    await docker("run", "--detach", "--rm", "--network=none", "proctor/base", "sleep", "600")
+  ).trim();
+
+  const rows = [["Command", "docker exec, ms (p95)", "Proctor over HTTP, ms (p95)", "Ratio"]];
+  let isMet = true;
+  try {
+    for (const [form, command] of Object.entries(FORMS)) {
+      const argv = typeof command === "string" ? ["bash", "-c", command] : command;
+      const overHttp = () => server.post<{ stdout: string }>(`/v1/sandboxes/${id}/exec`, { command });
+      const { cli, http } = await timeInTurns(
+        {
+          cli: async () => equal(await docker("exec", container, ...argv), "hello\n"),
+          http: async () => equal((await overHttp()).stdout, "hello\n"),
+        },
+        { rounds: 10, perRound: 20 },
+      );
+      const ratio = cli.median / http.median;
+      isMet &&= ratio >= TARGET;
+      rows.push([
+        form,
+        ...[cli, http].map(({ median, p95 }) => `${median.toFixed(1)} (${p95.toFixed(1)})`),
+        ratio.toFixed(1),
+      ]);
+    }
+  } finally {
+    await docker("rm", "--force", container);
+  }
+  console.log(`${table(rows)}\nTarget: at least ${TARGET} times faster. ${isMet ? "Met" : "Missed"}.`);
+  return isMet;
+}

@@ -1,0 +1,22 @@
+import { findEngine } from "../src/engine/discovery.js";
+import { thisHost } from "../src/engine/host.js";
+import { formatBytes } from "../src/limits.js";
+import { benchExec } from "./exec.js";
+
+// Usage: npm run bench [-- NAME...]. Each benchmark says whether it met its target.
+const BENCHMARKS = { exec: benchExec };
+
+const names = process.argv.slice(2);
+const unknown = names.find((name) => !Object.hasOwn(BENCHMARKS, name));
+if (unknown)
+  throw new Error(`There is no benchmark ${unknown}. There are: ${Object.keys(BENCHMARKS).join(", ")}.`);
+
+const { info } = await findEngine(thisHost(), console.error);
+console.log(
+  `Docker ${info.version}, ${info.cpus} CPUs, ${formatBytes(info.memory)}, Node ${process.versions.node}`,
+);
+for (const [name, run] of Object.entries(BENCHMARKS)) {
+  if (names.length > 0 && !names.includes(name)) continue;
+  console.log(`\n${name}`);
+  if (!(await run(info))) process.exitCode = 1;
+}

@@ -1,0 +1,38 @@
+import { spawn } from "node:child_process";
+import { randomUUID } from "node:crypto";
+import { once } from "node:events";
+import { mkdtemp, rm } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+import { packagePath } from "../src/package-root.js";
+
+export interface BenchServer extends AsyncDisposable {
+  post<Reply>(path: string, body: object): Promise<Reply>;
+}
+
+/** `proctor serve` in a process of its own, as users run it, with a throwaway store. */
+export async function startServer(): Promise<BenchServer> {
+  const [data, token] = [await mkdtemp(join(tmpdir(), "proctor-bench-")), randomUUID()];
+  const child = spawn(process.execPath, [packagePath("dist/cli/main.js"), "serve", "--port", "0", "--json"], {
+    env: { ...process.env, PROCTOR_DATA: data, PROCTOR_TOKEN: token },
+    stdio: ["ignore", "pipe", "inherit"],
+  });
+  const closed = once(child, "close");
+  const [line] = await Promise.race([once(createInterface({ input: child.stdout }), "line"), closed]);
+  const { url } = JSON.parse(line);
+
+  return {
+    async post<Reply>(path: string, body: object) {
+      const headers = { authorization: `Bearer ${token}` };
+      const response = await fetch(url + path, { method: "POST", headers, body: JSON.stringify(body) });
+      if (!response.ok) throw new Error(await response.text());
+      return (await response.json()) as Reply;
+    },
+    async [Symbol.asyncDispose]() {
+      child.kill();
+      await closed;
+      await rm(data, { recursive: true });
+    },
+  };
+}

@@ -1,0 +1,29 @@
+import { expect, test } from "vitest";
+import { pathMatcher, screenChanges } from "../../src/grading/screen-changes.js";
+import { fileOf } from "../../src/task/tree.js";
+
+test.each([
+  [["conftest.py"], "a/.b/conftest.py", true],
+  [["conftest.py"], "a\nb/conftest.py", true],
+  [["conftest.py"], "my_conftest.py", false],
+  [["/conftest.py"], "a/conftest.py", false],
+  [["tests/"], "tests/a/b.py", true],
+  [["tests/**"], "tests/.hidden", true],
+  [["tests/**"], "src/tests/a", false],
+  [["*.cfg", "!keep.cfg"], "keep.cfg", false],
+  [["*.cfg", "!keep.cfg"], "other.cfg", true],
+])("%j on %j is %s", (patterns, path, verdict) => {
+  expect(pathMatcher(patterns)(path)).toBe(verdict);
+});
+
+test("a protected file cannot be replaced by swapping its folder for a link", () => {
+  const changes = [
+    { type: "link", path: "a", target: "b" },
+    { type: "deleted", path: "a/check.py" },
+    fileOf("b/other.py", ""),
+  ];
+  expect(screenChanges(changes, ["a/check.py"])).toEqual({
+    changes: [changes[2]],
+    ignored: ["a", "a/check.py"],
+  });
+});

@@ -1,0 +1,45 @@
+import { expect, test } from "vitest";
+import { buildSettingsOf } from "../../src/image/build-settings.js";
+import { describeStep, guestStep, imagesNamedIn, withRunSettings } from "../../src/image/dockerfile.js";
+import { folderOf } from "../support/folders.js";
+
+test("finds the images that a Dockerfile needs, and none of its stages", () => {
+  const text = [
+    "ARG TAG=3",
+    'ARG BASE="python:$TAG"',
+    "from --platform=linux/amd64 $BASE as Build",
+    "RUN --mount=type=bind,from=tools,target=/t true",
+    "FROM build",
+    "FROM scratch",
+    "COPY --from=0 /a /a",
+    "COPY --from=build /a /a",
+    "COPY --from=other:1 /a /a",
+  ].join("\n");
+  expect(imagesNamedIn(text)).toEqual(["python:3", "tools", "other:1"]);
+});
+
+test("settings reach every RUN and stage, and no line that only looks like one", () => {
+  const text = "FROM a \\\n  AS one\nrun echo \\\n  RUN\n# RUN\nFROM b\nRUN <<END\nRUN inner\nEND";
+  expect(withRunSettings(text, "--flag", { A: "1" }).text).toBe(
+    "FROM a \\\n  AS one\nARG A=1\nrun --flag echo \\\n  RUN\n# RUN\nFROM b\nARG A=1\nRUN --flag <<END\nRUN inner\nEND",
+  );
+});
+
+test("a step is shown as its author wrote it, and Proctor's own are hidden", () => {
+  expect(describeStep(guestStep("shell", 'cat <<A\n"b"\nA'))).toBe('RUN cat <<A\n"b"\nA');
+  expect(describeStep(guestStep("seal", "/workspace"))).toBeUndefined();
+});
+
+test("the machine's package index goes in mounted files, never in a variable", () => {
+  const home = folderOf({
+    ".pip/pip.conf": "[global]\nindex-url = https://me:secret@index.invalid/simple\n",
+  });
+  const { files, variables } = buildSettingsOf({ env: {}, home });
+  expect(String(files.find(({ path }) => path === "uv.toml").source)).toContain(
+    '"https://me:secret@index.invalid/simple"',
+  );
+  expect(variables).toEqual({
+    PIP_CONFIG_FILE: "/.proctor-build/pip.conf",
+    UV_CONFIG_FILE: "/.proctor-build/uv.toml",
+  });
+});

@@ -1,0 +1,107 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { ProctorError } from "../../src/errors.js";
+import { parseConfigFile } from "../../src/task/config-file.js";
+
+const HEAD = "task:\n  name: café\n  description: |\n    One.\n    Two.\n";
+const parse = (text: string | Buffer, set = []) => parseConfigFile(Buffer.from(text), "t/task.yaml", set);
+
+test("only a name and a description are required", () => {
+  expect(parse(HEAD).config).toMatchObject({
+    environment: { cpus: 1, memory: 2 ** 30, pids: 512, network: "none" },
+    grader: { timeout: 300, direction: "maximize", private: [], args: {} },
+  });
+});
+
+test.each([
+  ["a byte-order mark", Buffer.from(`\uFEFF${HEAD}`)],
+  ["CRLF", Buffer.from(HEAD.replaceAll("\n", "\r\n"))],
+  ["UTF-16LE", Buffer.from(`\uFEFF${HEAD}`, "utf16le")],
+  ["UTF-16BE", Buffer.from(`\uFEFF${HEAD}`, "utf16le").swap16()],
+  ["UTF-16 without a mark", Buffer.from(HEAD, "utf16le")],
+])("a file with %s reads as a clean one", (_, bytes) => {
+  expect(parse(bytes).config.task).toEqual({ name: "café", description: "One.\nTwo.\n", tips: "" });
+});
+
+test("a legacy code page is refused with its line, not guessed at", () => {
+  expect(() => parse(Buffer.from(HEAD, "latin1"))).toThrow("t/task.yaml:2: this is not UTF-8");
+});
+
+test.each([
+  ["grader:\n  timeout: soon\n", 't/task.yaml:7: grader.timeout must be a number, not "soon".'],
+  ["grader:\n  timeout: -1\n", "t/task.yaml:7: grader.timeout must be at least 0, not -1."],
+  ["grader:\n  timeout: .inf\n", "t/task.yaml:7: grader.timeout must be a number, not Infinity."],
+  ["grader:\n  direction: up\n", 't/task.yaml:7: grader.direction must be maximize or minimize, not "up".'],
+  ["grader:\n  private:\n    - a\n    - ../b\n", "t/task.yaml:9: grader.private[1] must be a path inside"],
+  ["grader:\n  private: [/etc/passwd]\n", "t/task.yaml:7: grader.private[0] must be a path inside"],
+  ["environment:\n  memory: 512\n", "t/task.yaml:7: environment.memory must be a size of 32m or more"],
+  ['environment:\n  image: "a\\nRUN b"\n', "t/task.yaml:7: environment.image must be an image's name"],
+  ["workspace:\n  setup: make\n", 't/task.yaml:7: workspace.setup must be a list, not "make".'],
+  ["grader:\n\ttimeout: 1\n", "t/task.yaml:7: this is not valid YAML"],
+  ["task: again\n", "t/task.yaml:6: this is not valid YAML"],
+  [`grader:\n  args: {a: ${"[".repeat(40)}${"]".repeat(40)}}\n`, "may nest 32 deep at most"],
+  ["grader:\n  args: &loop {a: *loop}\n", "t/task.yaml:1: "],
+])("%j is refused with its file, line and field", (tail, message) => {
+  expect(() => parse(HEAD + tail)).toThrow(message);
+});
+
+test("a missing field is reported with the misspelling that caused it", () => {
+  expect(() => parse("# a task\ntask:\n  name: a\n  descripton: b\n")).toThrow(
+    /task.yaml:2: task.description is required.\n.*task.yaml:4: task.descripton .* nearest is task.description/,
+  );
+});
+
+test("unknown keys warn with the nearest known name, and CORAL's own keys do not", () => {
+  const { warnings } = parse(
+    `${HEAD}grader:\n  timeot: 5\n  args: {any: 1}\nmemory: 2g\nagents: {model: m}\nrun: {ui: true}\n`,
+  );
+  expect(warnings).toEqual([
+    "t/task.yaml:7: grader.timeot is not a known key, and is ignored. The nearest is grader.timeout.",
+    "t/task.yaml:9: memory is not a known key, and is ignored. The nearest is environment.memory.",
+  ]);
+});
+
+test("quoted numbers, empty sections, numeric names and Windows paths are understood", () => {
+  const { config } = parse(
+    'task: {name: 2048, description: d}\nworkspace:\ngrader: {timeout: "60", private: [.\\a\\b\\]}',
+  );
+  expect(config).toMatchObject({ task: { name: "2048" }, grader: { timeout: 60, private: ["a/b"] } });
+});
+
+test("memory takes the usual spellings of a size", () => {
+  const units = fc.constantFrom(["m", 20], ["MB", 20], ["Mi", 20], [" MiB", 20], ["g", 30], ["GiB", 30]);
+  fc.assert(
+    fc.property(fc.integer({ min: 32, max: 4096 }), units, (count, [unit, power]) => {
+      expect(parse(HEAD, [`environment.memory=${count}${unit}`]).config.environment.memory).toBe(
+        count * 2 ** power,
+      );
+    }),
+  );
+});
+
+test("--set takes YAML, and is blamed for its own mistakes", () => {
+  const { config } = parse(HEAD, ["workspace.setup=[a, b=c]", "grader.args.n=3"]);
+  expect(config).toMatchObject({ workspace: { setup: ["a", "b=c"] }, grader: { args: { n: 3 } } });
+  expect(() => parse(HEAD, ["grader.timeout=x"])).toThrow(
+    "--set grader.timeout=x: grader.timeout must be a number",
+  );
+  expect(() => parse(HEAD, ["grader.timeout"])).toThrow("write it as key.path=value");
+  expect(() => parse(HEAD, ["__proto__.x=1"])).toThrow("write it as key.path=value");
+  expect(() => parse(HEAD, ["task.name.x=1"])).toThrow("name is not a map");
+});
+
+test("whatever the file holds, the result is a config or an error that names the file", () => {
+  const value = fc
+    .json()
+    .map((json) => `${HEAD}environment: ${json}\ngrader: {private: ${json}, timeout: ${json}}`);
+  fc.assert(
+    fc.property(fc.oneof(fc.uint8Array(), fc.string(), value), (content) => {
+      try {
+        expect(parse(Buffer.from(content)).config.task.name).toBe("café");
+      } catch (error) {
+        expect(error).toBeInstanceOf(ProctorError);
+        expect(error.message).toMatch(/^t\/task\.yaml:\d+: /);
+      }
+    }),
+  );
+});
