@@ -3,10 +3,10 @@ export interface Timing {
   p95: number;
 }
 
-/** Milliseconds for each contender. They take turns, so that a noisy machine treats all alike. */
+/** Milliseconds for each contender. They take equal turns, so that a noisy machine treats all alike. */
 export async function timeInTurns<Name extends string>(
   contenders: Record<Name, () => Promise<unknown>>,
-  { rounds, perRound }: { rounds: number; perRound: number },
+  { rounds, secondsPerTurn }: { rounds: number; secondsPerTurn: number },
 ): Promise<Record<Name, Timing>> {
   const entries = Object.entries<() => Promise<unknown>>(contenders).map(([name, run]) => ({
     name,
@@ -16,7 +16,7 @@ export async function timeInTurns<Name extends string>(
   // Round 0 warms up, and is not counted.
   for (let round = 0; round <= rounds; round++) {
     for (const { run, times } of entries) {
-      for (let count = 0; count < perRound; count++) {
+      for (const end = performance.now() + secondsPerTurn * 1000; performance.now() < end; ) {
         const start = performance.now();
         await run();
         if (round > 0) times.push(performance.now() - start);

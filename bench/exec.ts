@@ -30,7 +30,7 @@ export async function benchExec(engine: EngineInfo): Promise<boolean> {
           cli: async () => equal(await docker("exec", container, ...argv), "hello\n"),
           http: async () => equal((await overHttp()).stdout, "hello\n"),
         },
-        { rounds: 10, perRound: 20 },
+        { rounds: 10, secondsPerTurn: 1 },
       );
       const ratio = cli.median / http.median;
       isMet &&= ratio >= TARGET;

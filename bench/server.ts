@@ -2,9 +2,11 @@ import { spawn } from "node:child_process";
 import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { mkdtemp, rm } from "node:fs/promises";
+import { request } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
+import { text } from "node:stream/consumers";
 import { packagePath } from "../src/package-root.js";
 
 export interface BenchServer extends AsyncDisposable {
@@ -23,11 +25,13 @@ export async function startServer(): Promise<BenchServer> {
   const { url } = JSON.parse(line);
 
   return {
+    // Not `fetch`, whose own cost for a request is a good part of what is being measured.
     async post<Reply>(path: string, body: object) {
-      const headers = { authorization: `Bearer ${token}` };
-      const response = await fetch(url + path, { method: "POST", headers, body: JSON.stringify(body) });
-      if (!response.ok) throw new Error(await response.text());
-      return (await response.json()) as Reply;
+      const sent = request(url + path, { method: "POST", headers: { authorization: `Bearer ${token}` } });
+      const [response] = await once(sent.end(JSON.stringify(body)), "response");
+      const reply = await text(response);
+      if (response.statusCode !== 200) throw new Error(reply);
+      return JSON.parse(reply) as Reply;
     },
     async [Symbol.asyncDispose]() {
       child.kill();

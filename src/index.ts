@@ -7,8 +7,9 @@ export { type Blame, type ErrorCode, type Failure, ProctorError } from "./errors
 export { LIMITS } from "./limits.js";
 export { type GradeOptions, Proctor, type ProctorOptions, type SandboxOptions } from "./proctor.js";
 export type { Command, ExecResult } from "./sandbox/command.js";
+export type { Exit } from "./sandbox/command-channel.js";
 export type { SandboxFiles } from "./sandbox/files.js";
-export type { Exit, SandboxProcess } from "./sandbox/process.js";
+export type { SandboxProcess } from "./sandbox/process.js";
 export type { ExecOptions, Sandbox } from "./sandbox/sandbox.js";
 export type { Attempt, Grade, Rollout, SubScore, TraceEvent } from "./store/records.js";
 export type { TaskConfig } from "./task/config.js";

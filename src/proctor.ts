@@ -111,12 +111,7 @@ export class Proctor implements Services, AsyncDisposable {
       const { sandbox, built } = started;
       this.#sandboxes.set(sandbox.id, started);
       void sandbox.ended.then(() => this.#sandboxes.delete(sandbox.id));
-      await this.store
-        .addEvent(sandbox.id, "sandbox.started", { task: built?.task.id, ttl })
-        .catch(async (error) => {
-          await sandbox.close();
-          throw error;
-        });
+      this.store.trace.add(sandbox.id, "sandbox.started", { task: built?.task.id, ttl });
       return sandbox;
     } finally {
       this.#starting--;

@@ -18,6 +18,10 @@ type spawnRequest struct {
 	Cwd     string            `json:"cwd"`
 	User    string            `json:"user"`
 	Timeout float64           `json:"timeout"`
+	// Without it, the command reads from /dev/null.
+	HasInput bool `json:"hasInput"`
+	// Nobody looks at the output before the command ends.
+	Collected bool `json:"collected"`
 }
 
 type outcome struct {
@@ -46,11 +50,13 @@ func startCommand(all *children, out *frameWriter, channel uint32, request spawn
 	if info, err := os.Stat(request.Cwd); err != nil || !info.IsDir() {
 		return nil, outcome{Refused: fmt.Sprintf("the working folder %q does not exist", request.Cwd)}
 	}
-	env := environmentOf(user, os.Environ(), request.Env)
-	argv := request.Argv
+	argv, base := request.Argv, os.Environ()
 	if len(argv) == 0 {
 		argv = shellArgv(request.Shell)
+		// Bash would look this up in the user database, which is a fifth of its start-up.
+		base = append([]string{"SHELL=" + argv[0]}, base...)
 	}
+	env := environmentOf(user, base, request.Env)
 
 	// A program that cannot start is reported as a shell reports it.
 	cannotStart := func(err error) (*command, outcome) {
@@ -64,7 +70,7 @@ func startCommand(all *children, out *frameWriter, channel uint32, request spawn
 	if err != nil {
 		return cannotStart(err)
 	}
-	theirs, ours, err := makeStdio(user)
+	theirs, ours, err := makeStdio(user, request.HasInput)
 	if err != nil {
 		return cannotStart(err)
 	}
@@ -81,21 +87,36 @@ func startCommand(all *children, out *frameWriter, channel uint32, request spawn
 	}
 
 	cancelled := make(chan struct{})
+	var in *input
+	if request.HasInput {
+		in = forwardInput(newStream(ours[0]), out, channel)
+	}
 	return &command{
 		child: started,
-		input: forwardInput(newStream(ours[0]), out, channel),
+		input: in,
 		outputs: [2]*output{
-			forwardOutput(newStream(ours[1]), out, channel, frameStdout),
-			forwardOutput(newStream(ours[2]), out, channel, frameStderr),
+			forwardOutput(newStream(ours[1]), out, channel, frameStdout, request.Collected),
+			forwardOutput(newStream(ours[2]), out, channel, frameStderr, request.Collected),
 		},
 		cancelled: cancelled,
 		cancel:    sync.OnceFunc(func() { close(cancelled) }),
 	}, outcome{}
 }
 
+// Opened at start-up, before a root agent can put something else there.
+var devNull, _ = syscall.Open(os.DevNull, syscall.O_RDONLY|syscall.O_CLOEXEC, 0)
+
 // makeStdio gives the child's and the guest's ends of stdin, stdout and stderr.
-func makeStdio(owner account) (theirs, ours []int, err error) {
-	for i := 0; i < 3; i++ {
+func makeStdio(owner account, hasInput bool) (theirs, ours []int, err error) {
+	if !hasInput {
+		null, err := syscall.Dup(devNull)
+		if err != nil {
+			return nil, nil, err
+		}
+		syscall.CloseOnExec(null)
+		theirs, ours = []int{null}, []int{-1}
+	}
+	for i := len(theirs); i < 3; i++ {
 		ends := make([]int, 2)
 		if err := syscall.Pipe2(ends, syscall.O_CLOEXEC); err != nil {
 			closeAll(append(theirs, ours...))
@@ -139,7 +160,9 @@ func (c *command) wait(timeout time.Duration) outcome {
 	<-c.child.ended
 	result.ExitCode = c.child.exitCode
 
-	c.input.abandon()
+	if c.input != nil {
+		c.input.abandon()
+	}
 	for _, o := range c.outputs {
 		o.finish()
 	}

@@ -69,7 +69,7 @@ type output struct {
 	sent    chan struct{}
 }
 
-func forwardOutput(from *stream, out *frameWriter, channel uint32, kind byte) *output {
+func forwardOutput(from *stream, out *frameWriter, channel uint32, kind byte, mayWait bool) *output {
 	o := &output{from: from, changed: sync.NewCond(&sync.Mutex{}), credit: windowSize, sent: make(chan struct{})}
 	go func() {
 		defer from.close()
@@ -79,7 +79,7 @@ func forwardOutput(from *stream, out *frameWriter, channel uint32, kind byte) *o
 			count, err := from.Read(chunk[:min(most, chunkSize, o.awaitCredit())])
 			if count > 0 {
 				o.grant(-count)
-				out.send(kind, channel, chunk[:count])
+				out.write(kind, channel, chunk[:count], mayWait)
 			}
 			return count, err
 		}

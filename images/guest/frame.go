@@ -72,15 +72,24 @@ type frameWriter struct {
 	buffer []byte
 }
 
-// A failed write is ignored: it means that the pipe has closed, which the reader sees too.
 func (w *frameWriter) send(kind byte, channel uint32, payload []byte) {
+	w.write(kind, channel, payload, false)
+}
+
+// A frame that may wait leaves with the next that may not: each write is a trip through the engine.
+func (w *frameWriter) write(kind byte, channel uint32, payload []byte, mayWait bool) {
 	w.lock.Lock()
 	defer w.lock.Unlock()
-	w.buffer = append(w.buffer[:0], kind)
+	w.buffer = append(w.buffer, kind)
 	w.buffer = binary.BigEndian.AppendUint32(w.buffer, channel)
 	w.buffer = binary.BigEndian.AppendUint32(w.buffer, uint32(len(payload)))
 	w.buffer = append(w.buffer, payload...)
+	if mayWait && len(w.buffer) < chunkSize {
+		return
+	}
+	// A failure means that the pipe has closed, which the reader sees too.
 	_, _ = w.out.Write(w.buffer)
+	w.buffer = w.buffer[:0]
 }
 
 func (w *frameWriter) done(channel uint32, reply any) {

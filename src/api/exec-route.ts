@@ -3,7 +3,8 @@ import { type SSEStreamingApi, streamSSE } from "hono/streaming";
 import { z } from "zod";
 import type { Proctor } from "../proctor.js";
 import { CommandFields, ExecResult } from "../sandbox/command.js";
-import type { Exit, SandboxProcess } from "../sandbox/process.js";
+import type { Exit } from "../sandbox/command-channel.js";
+import type { SandboxProcess } from "../sandbox/process.js";
 import { errorBodyOf } from "./error-response.js";
 import { type App, json, route } from "./route.js";
 import { sandboxIdOf, sandboxParams } from "./sandbox-routes.js";
@@ -66,14 +67,14 @@ export function addExecRoute(app: App, proctor: Proctor): void {
       const input = stdin === undefined ? undefined : Buffer.from(stdin, settings.encoding);
       const options = { ...settings, signal: call.req.raw.signal };
       const trace = (data: object) =>
-        proctor.store.addEvent(sandbox.id, "command.finished", { command, ...data });
+        proctor.store.trace.add(sandbox.id, "command.finished", { command, ...data });
 
       if (!call.req.header("accept")?.includes("text/event-stream")) {
         const result = await sandbox.exec(command, { ...options, stdin: input });
         const [stdout, stderr] = [result.stdout, result.stderr].map((text) =>
           text.slice(0, TRACED_CHARACTERS),
         );
-        await trace({ ...result, stdout, stderr, encoding: settings.encoding });
+        trace({ ...result, stdout, stderr, encoding: settings.encoding });
         return call.json(result);
       }
 
@@ -82,7 +83,7 @@ export function addExecRoute(app: App, proctor: Proctor): void {
       return streamSSE(call, async (events) => {
         try {
           const exit = await streamProcess(events, running, settings.encoding);
-          await trace(exit);
+          trace(exit);
           await events.writeSSE({ event: "exit", data: JSON.stringify(exit) });
         } catch (error) {
           await events.writeSSE({ event: "error", data: JSON.stringify(errorBodyOf(error)) });

@@ -51,7 +51,7 @@ export function addFileRoutes(app: App, proctor: Proctor): void {
       const { sandbox, file } = targetOf(call);
       // No signal: a cut upload ends the input, and the guest then removes its draft.
       await sandbox.files.write(file, bodyOf(call));
-      await proctor.store.addEvent(sandbox.id, "file.written", { path: file });
+      proctor.store.trace.add(sandbox.id, "file.written", { path: file });
       return call.body(null, 204);
     },
   );

@@ -1,4 +1,5 @@
 import { Writable } from "node:stream";
+import { buffer } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
 import type { HttpBindings } from "@hono/node-server";
 import type { OpenAPIHono, RouteConfig } from "@hono/zod-openapi";
@@ -39,10 +40,13 @@ export async function readToEnd(call: Call, next: Next): Promise<void> {
 
 /** Whatever the content type says, since `curl -d` says the wrong one. No body at all is `{}`. */
 async function readJson(call: Call): Promise<unknown> {
-  const chunks: Uint8Array[] = [];
-  for await (const chunk of upTo(LIMITS.jsonBody, bodyOf(call), "The request")) chunks.push(chunk);
+  // A body of a stated length can be read whole, which is quicker.
+  const isSmall = Number(call.env.incoming.headers["content-length"]) <= LIMITS.jsonBody;
+  const bytes = isSmall
+    ? Buffer.from(await call.req.arrayBuffer())
+    : await buffer(upTo(LIMITS.jsonBody, bodyOf(call), "The request"));
   try {
-    return JSON.parse(decodeText(Buffer.concat(chunks), "body").trim() || "{}");
+    return JSON.parse(decodeText(bytes, "body").trim() || "{}");
   } catch (error) {
     throw new ProctorError("bad_request", `The request is not JSON: ${messageOf(error)}`);
   }

@@ -1,4 +1,4 @@
-import { createHash, randomBytes, timingSafeEqual } from "node:crypto";
+import { randomBytes, timingSafeEqual } from "node:crypto";
 import { existsSync, linkSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { MiddlewareHandler } from "hono";
@@ -38,13 +38,11 @@ export function chooseToken(given: string | undefined, folder: string): Token {
   );
 }
 
-const digest = (text: string) => createHash("sha256").update(text).digest();
-
 export function requireToken(token: string): MiddlewareHandler {
-  const expected = digest(token);
+  const expected = Buffer.from(token);
   return (context, next) => {
-    const given = /^Bearer +(\S+)$/i.exec(context.req.header("authorization") ?? "")?.[1];
-    if (given && timingSafeEqual(digest(given), expected)) return next();
+    const given = Buffer.from(/^Bearer +(\S+)$/i.exec(context.req.header("authorization") ?? "")?.[1] ?? "");
+    if (given.length === expected.length && timingSafeEqual(given, expected)) return next();
     throw new ProctorError("unauthorized", "Send the server's token as `Authorization: Bearer TOKEN`.");
   };
 }

@@ -29,7 +29,7 @@ export async function withProctor(
     for (const name of ["SIGINT", "SIGTERM", "SIGHUP"]) {
       process.on(name, () => {
         if (interrupt.signal.aborted) exit();
-        log("Stopping. Press Ctrl-C again to exit at once.");
+        if (name === "SIGINT") log("Stopping. Press Ctrl-C again to exit at once.");
         interrupt.abort();
         setTimeout(exit, TIDY_MS).unref();
       });

@@ -98,8 +98,8 @@ export async function dispatchRun(services: Services, options: RunOptions): Prom
   };
   const record = async (rollout: Rollout, event: string): Promise<Rollout> => {
     try {
+      store.trace.add(rollout.id, event, { status: rollout.status, error: rollout.error });
       await store.updateRollout(rollout);
-      await store.addEvent(rollout.id, event, { status: rollout.status, error: rollout.error });
       options.onRollout?.(rollout);
     } catch (error) {
       broken.abort(error);

@@ -16,23 +16,9 @@ import { DEBIAN_IMAGE, debianImage } from "./debian-image.js";
 const GO_BUILD = ["build", "-trimpath", "-buildvcs=false", "-ldflags=-s -w"];
 const GO_ENV = { CGO_ENABLED: "0", GOOS: "linux", GOTOOLCHAIN: "local", GOFLAGS: "", GOWORK: "off" };
 
-export async function guestSource(): Promise<Tree> {
-  const all = await scanFolder(packagePath("images/guest"), LIMITS.upload);
-  return withPlainModes(all).filter(({ path }) => !path.endsWith("_test.go"));
-}
-
-/** The file name of the guest built from some source, so that a stale one is never used. */
-export function guestFileName(source: Tree, architecture: string): string {
-  return `guest-${hashTree(source).slice(0, 16)}-${architecture}`;
-}
-
-export function compileOnHost(host: Host, architecture: string, output: string, log: Log): Promise<void> {
+function compileOnHost(host: Host, architecture: string, output: string, log: Log): Promise<void> {
   const env = { ...host.env, ...GO_ENV, GOARCH: architecture };
-  return runHostProgram(["go", ...GO_BUILD, "-o", output, "."], {
-    cwd: packagePath("images/guest"),
-    env,
-    log,
-  });
+  return runHostProgram(["go", ...GO_BUILD, "-o", output, "."], { cwd: packagePath("images/guest"), env, log });
 }
 
 async function compileInEngine(builder: Builder, source: Tree): Promise<Buffer> {
@@ -63,14 +49,11 @@ async function compileInEngine(builder: Builder, source: Tree): Promise<Buffer> 
   return contentOf(binary);
 }
 
-/** The guest for this engine: the one in a packed release, or built by the machine's Go, or built in the engine. */
+/** The guest for this engine: built by the machine's Go where that works, or else in the engine. */
 export async function guestBinary(builder: Builder): Promise<Buffer> {
   const { host, info } = builder.engine;
-  const source = await guestSource();
-  const name = guestFileName(source, info.architecture);
-  const packed = packagePath(`dist/guest/${name}`);
-  if (existsSync(packed)) return readFile(packed);
-
+  const source = withPlainModes(await scanFolder(packagePath("images/guest"), LIMITS.upload));
+  const name = `guest-${hashTree(source).slice(0, 16)}-${info.architecture}`;
   const cached = join(stateFolder(host), "guest", name);
   const compile = async () => {
     if (existsSync(cached)) return;

@@ -32,7 +32,7 @@ export async function makeAttempt(
 
   const graded = async (submission: Submission) => {
     const id = await store.saveSubmission(submission.changes);
-    await store.addEvent(subject, "submission.taken", { submission: id, changes: submission.changes.length });
+    store.trace.add(subject, "submission.taken", { submission: id, changes: submission.changes.length });
     return {
       submission: id,
       answer: submission.answer,
@@ -44,7 +44,7 @@ export async function makeAttempt(
     ...(await request.collect().then(graded, (error) => ungraded(failureOf(error)))),
   };
   await store.saveAttempt(subject, built.task.id, attempt);
-  await store.addEvent(subject, "attempt.graded", {
+  store.trace.add(subject, "attempt.graded", {
     attempt: attempt.id,
     score: attempt.score,
     error: attempt.error,

@@ -2,7 +2,7 @@ import { type AgentSpec, checkOutcome, readAnswer, runAgent } from "../agent/age
 import { failureOf } from "../errors.js";
 import { type Submission, snapshot } from "../grading/submission.js";
 import type { BuiltTask } from "../image/built-task.js";
-import { Exit } from "../sandbox/process.js";
+import { Exit } from "../sandbox/command-channel.js";
 import { Grade, type Rollout, ungraded } from "../store/records.js";
 import { makeAttempt } from "./attempt.js";
 import type { Services } from "./services.js";
@@ -26,14 +26,14 @@ export async function playRollout(
   { id, built, agent, signal }: Episode,
 ): Promise<Outcome> {
   const { task } = built;
-  const trace = (type: string, data?: object) => services.store.addEvent(id, type, data);
+  const trace = (type: string, data?: object) => services.store.trace.add(id, type, data);
   const limit = task.config.agents.timeout;
   try {
     await using sandbox = await startWorktree(services, built, limit && limit + OVERHEAD, signal);
-    await trace("sandbox.started", { image: built.agentImage.name });
+    trace("sandbox.started", { image: built.agentImage.name });
 
     const ran = await runAgent(agent, sandbox, task, signal);
-    await trace("agent.finished", { agent, ...ran });
+    trace("agent.finished", { agent, ...ran });
     checkOutcome(agent, ran);
 
     const collect = async (): Promise<Submission> => {

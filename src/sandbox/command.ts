@@ -3,7 +3,7 @@ import { ProctorError } from "../errors.js";
 import { LIMITS, MiB } from "../limits.js";
 import { Seconds, UserName } from "../task/config.js";
 import { parseInput } from "../task/explain-issue.js";
-import { Exit } from "./process.js";
+import { Exit } from "./command-channel.js";
 
 const Argument = z
   .string()

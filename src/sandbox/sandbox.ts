@@ -1,5 +1,5 @@
 import { posix } from "node:path";
-import { finished, pipeline } from "node:stream/promises";
+import { pipeline } from "node:stream/promises";
 import { z } from "zod";
 import type { VolumeMount } from "../engine/containers.js";
 import type { Engine } from "../engine/engine.js";
@@ -11,10 +11,11 @@ import { newId } from "../new-id.js";
 import type { EnvironmentConfig } from "../task/config.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, type CommandOptions, checkCommand, type ExecResult } from "./command.js";
+import { CommandChannel, type Consumer, type SpawnRequest } from "./command-channel.js";
 import { type Bytes, chunksOf, SandboxFiles } from "./files.js";
 import { FRAME } from "./frames.js";
 import { Pipe } from "./pipe.js";
-import { SandboxProcess } from "./process.js";
+import { inputOf, SandboxProcess } from "./process.js";
 
 /** To run commands as any user, to end them, and to read and own their files. */
 const CAPABILITIES = ["SETUID", "SETGID", "KILL", "CHOWN", "DAC_OVERRIDE", "FOWNER"];
@@ -117,50 +118,31 @@ export class Sandbox implements AsyncDisposable {
 
   /** Starts a command, with its streams open. Aborting kills it. */
   spawn(command: Command, options: CommandOptions & { signal?: AbortSignal } = {}): SandboxProcess {
-    const { signal } = options;
-    signal?.throwIfAborted();
-    const { cwd = ".", env = {}, user = this.user, timeout } = checkCommand(command, options);
-    if (this.#pipe.openChannels >= LIMITS.commandsPerSandbox) {
-      throw new ProctorError(
-        "at_capacity",
-        `A sandbox runs at most ${LIMITS.commandsPerSandbox} commands at once.`,
-      );
-    }
-    const program = typeof command === "string" ? { shell: command } : { argv: command };
-    const running = new SandboxProcess(this.#pipe, {
-      ...program,
-      cwd: posix.resolve(this.cwd, cwd),
-      env,
-      user,
-      timeout,
-    });
-    const kill = () => running.kill();
-    const forget = () => signal?.removeEventListener("abort", kill);
-    signal?.addEventListener("abort", kill);
-    running.exited.then(forget, forget);
-    return running;
+    const request = { ...this.#requestFor(command, options), hasInput: true, collected: false };
+    return new SandboxProcess(this.#pipe, request, options.signal);
   }
 
   /** Runs a command to its end. What it leaves in the background lives on, unless it times out. */
   async exec(command: Command, options: ExecOptions = {}): Promise<ExecResult> {
     const { stdin, encoding, keep = LIMITS.output, signal } = options;
-    const running = this.spawn(command, options);
+    const request = { ...this.#requestFor(command, options), hasInput: stdin !== undefined, collected: true };
     const [stdout, stderr] = [new ClippedOutput(keep), new ClippedOutput(keep)];
-    running.stdout.on("data", (chunk) => stdout.add(chunk));
-    running.stderr.on("data", (chunk) => stderr.add(chunk));
+    const collect: Consumer = (name, data) => {
+      (name === "stdout" ? stdout : stderr).add(data);
+      return true;
+    };
+    const channel = new CommandChannel(this.#pipe, request, collect, signal);
     let inputError: unknown;
-    if (stdin === undefined) running.stdin.destroy();
-    else {
-      pipeline(chunksOf(stdin), running.stdin).catch((error) => {
+    if (stdin !== undefined) {
+      pipeline(chunksOf(stdin), inputOf(channel)).catch((error) => {
         inputError = error;
-        running.kill();
+        channel.kill();
       });
     }
 
-    const exit = await running.exited;
+    const exit = await channel.exited;
     signal?.throwIfAborted();
     if (inputError) throw inputError;
-    await Promise.all([finished(running.stdout), finished(running.stderr)]);
     const render = (output: ClippedOutput) =>
       encoding === "base64" ? output.bytes().toString("base64") : output.text();
     return {
@@ -169,6 +151,19 @@ export class Sandbox implements AsyncDisposable {
       stderr: render(stderr),
       truncated: stdout.truncated || stderr.truncated,
     };
+  }
+
+  #requestFor(command: Command, options: ExecOptions): Omit<SpawnRequest, "hasInput" | "collected"> {
+    options.signal?.throwIfAborted();
+    const { cwd, env = {}, user = this.user, timeout } = checkCommand(command, options);
+    if (this.#pipe.openChannels >= LIMITS.commandsPerSandbox) {
+      throw new ProctorError(
+        "at_capacity",
+        `A sandbox runs at most ${LIMITS.commandsPerSandbox} commands at once.`,
+      );
+    }
+    const program = typeof command === "string" ? { shell: command } : { argv: command };
+    return { ...program, cwd: cwd ? posix.resolve(this.cwd, cwd) : this.cwd, env, user, timeout };
   }
 
   /** Kills every process but the guest, and resolves when they are gone. */

@@ -1,6 +1,6 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { Kysely, type SqliteDatabase, SqliteDialect } from "kysely";
+import { type InsertObject, Kysely, type SqliteDatabase, SqliteDialect } from "kysely";
 import Database from "libsql";
 import { messageOf, ProctorError } from "../errors.js";
 import { STORE_FILE } from "../task/scan-folder.js";
@@ -30,5 +30,19 @@ export async function openDatabase(folder: string): Promise<Db> {
     throw new ProctorError("store_failed", `Could not open the store ${file}: ${messageOf(cause)}.`, {
       cause,
     });
+  }
+}
+
+/** In several statements, as one may have only so many parameters. */
+export async function insertAll<T extends keyof Tables>(
+  db: Db,
+  table: T,
+  rows: InsertObject<Tables, T>[],
+): Promise<void> {
+  for (let start = 0; start < rows.length; start += 500) {
+    await db
+      .insertInto(table)
+      .values(rows.slice(start, start + 500))
+      .execute();
   }
 }

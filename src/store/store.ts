@@ -1,12 +1,12 @@
 import { messageOf, ProctorError } from "../errors.js";
 import { hashTree, type Tree } from "../task/tree.js";
-import { type Db, openDatabase } from "./database.js";
-import type { Attempt, Rollout, TraceEvent } from "./records.js";
+import { type Db, insertAll, openDatabase } from "./database.js";
+import type { Attempt, Rollout } from "./records.js";
 import type { Tables } from "./tables.js";
+import { Trace } from "./trace.js";
 import { blobOf, treeOf } from "./tree-blob.js";
 
 const now = () => new Date().toISOString();
-const ROWS_PER_INSERT = 500;
 
 function rowOf({
   id,
@@ -21,17 +21,21 @@ function rowOf({
 
 /** Results, submissions, traces and uploaded tasks. */
 export class Store {
+  readonly trace: Trace;
+
   private constructor(
     readonly folder: string,
     private readonly db: Db,
-  ) {}
+  ) {
+    this.trace = new Trace(db);
+  }
 
   static async open(folder: string): Promise<Store> {
     return new Store(folder, await openDatabase(folder));
   }
 
-  close(): Promise<void> {
-    return this.db.destroy();
+  async close(): Promise<void> {
+    await this.#write(this.trace.flush()).finally(() => this.db.destroy());
   }
 
   async saveTask(id: string, name: string, files: Tree): Promise<void> {
@@ -62,12 +66,7 @@ export class Store {
         .executeTakeFirst();
       if (!made.numInsertedOrUpdatedRows)
         throw new ProctorError("conflict", `A run named ${id} exists. Choose another id.`);
-      for (let start = 0; start < rows.length; start += ROWS_PER_INSERT) {
-        await db
-          .insertInto("rollouts")
-          .values(rows.slice(start, start + ROWS_PER_INSERT))
-          .execute();
-      }
+      await insertAll(db, "rollouts", rows);
     };
     await this.#write(this.db.transaction().execute(create));
   }
@@ -76,7 +75,9 @@ export class Store {
     await this.#write(this.db.updateTable("runs").set({ finished_at: now() }).where("id", "=", id).execute());
   }
 
+  /** The trace so far is written first, so that a stored result has its own. */
   async updateRollout(rollout: Rollout): Promise<void> {
+    await this.#write(this.trace.flush());
     const { id, ...row } = rowOf(rollout);
     await this.#write(this.db.updateTable("rollouts").set(row).where("id", "=", id).execute());
   }
@@ -150,22 +151,6 @@ export class Store {
       },
       ...JSON.parse(row.grade_json),
     }));
-  }
-
-  async addEvent(subject: string, type: string, data: object = {}): Promise<void> {
-    const row = { subject, type, data_json: JSON.stringify(data), at: now() };
-    await this.#write(this.db.insertInto("events").values(row).execute());
-  }
-
-  /** The trace of a rollout or a sandbox. */
-  async events(subject: string): Promise<TraceEvent[]> {
-    const rows = await this.db
-      .selectFrom("events")
-      .selectAll()
-      .where("subject", "=", subject)
-      .orderBy("id")
-      .execute();
-    return rows.map(({ id, type, at, data_json }) => ({ id, type, at, data: JSON.parse(data_json) }));
   }
 
   async #write(query: Promise<unknown>): Promise<void> {

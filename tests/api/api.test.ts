@@ -106,7 +106,7 @@ describe("exec", () => {
       timedOut: true,
       truncated: false,
     });
-    expect((await proctor.store.events(basename(sandbox))).at(-1)).toMatchObject({
+    expect((await proctor.store.trace.of(basename(sandbox))).at(-1)).toMatchObject({
       type: "command.finished",
       data: { stdout: "é" },
     });

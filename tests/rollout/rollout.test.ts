@@ -37,7 +37,7 @@ test("the result, the submission and the trace are stored", async () => {
   expect(await proctor.store.submission(attempt.submission)).toMatchObject([
     { path: "value.txt", source: Buffer.from("4\n") },
   ]);
-  expect((await proctor.store.events(rollouts[0].id)).map(({ type }) => type)).toEqual([
+  expect((await proctor.store.trace.of(rollouts[0].id)).map(({ type }) => type)).toEqual([
     ...["rollout.started", "sandbox.started", "agent.finished"],
     ...["submission.taken", "attempt.graded", "rollout.finished"],
   ]);

@@ -32,14 +32,14 @@ test("what is stored reads back whole after reopening, whatever text it holds", 
     score: 0.1,
   };
   await first.saveAttempt("r0", "t", attempt);
-  await first.addEvent("r0", "note", { text });
+  first.trace.add("r0", "note", { text });
   await first.close();
 
   const second = await Store.open(folder);
   expect(await second.rollouts("run")).toEqual(rollouts);
   expect(await second.submission(submission)).toEqual(changes);
   expect(await second.attempts("r0")).toEqual([attempt]);
-  expect(await second.events("r0")).toMatchObject([{ type: "note", data: { text } }]);
+  expect(await second.trace.of("r0")).toMatchObject([{ type: "note", data: { text } }]);
   expect(statSync(join(folder, "proctor.db")).mode & 0o777).toBe(0o600);
   await second.close();
 });

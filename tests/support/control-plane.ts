@@ -19,7 +19,7 @@ export async function openProctor() {
     );
   /** What the agent of a rollout printed. */
   const printedBy = async (rollout: { id: string }) => {
-    const { data } = (await proctor.store.events(rollout.id)).find(({ type }) => type === "agent.finished");
+    const { data } = (await proctor.store.trace.of(rollout.id)).find(({ type }) => type === "agent.finished");
     return `${data.stdout}${data.stderr}`;
   };
   return { proctor, docker, lines, play, containersOf, printedBy };
