@@ -1,8 +1,8 @@
 import { equal } from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { promisify } from "node:util";
-import { table } from "../src/cli/output.js";
 import type { EngineInfo } from "../src/engine/engine.js";
+import { table } from "../src/format.js";
 import { timeInTurns } from "./compare.js";
 import { startServer } from "./server.js";
 

@@ -1,9 +1,14 @@
+import { Grade as Weighted } from "./graders/combine.js";
+import type { Grade as GradeRecord } from "./store/records.js";
+
 export type { AgentSpec } from "./agent/agent.js";
 export { type RunningServer, type ServeOptions, serve } from "./api/serve.js";
+export type { Audit, Probe } from "./audit/audit.js";
 export type { RunOptions, RunResult } from "./dispatch/run.js";
 export type { Summary, Tally } from "./dispatch/summary.js";
 export type { Validation } from "./dispatch/validate.js";
 export { type Blame, type ErrorCode, type Failure, ProctorError } from "./errors.js";
+export * from "./graders/index.js";
 export { LIMITS } from "./limits.js";
 export { type GradeOptions, Proctor, type ProctorOptions, type SandboxOptions } from "./proctor.js";
 export type { Command, ExecResult } from "./sandbox/command.js";
@@ -11,7 +16,11 @@ export type { Exit } from "./sandbox/command-channel.js";
 export type { SandboxFiles } from "./sandbox/files.js";
 export type { SandboxProcess } from "./sandbox/process.js";
 export type { ExecOptions, Sandbox } from "./sandbox/sandbox.js";
-export type { Attempt, Grade, Rollout, SubScore, TraceEvent } from "./store/records.js";
+export type { Attempt, Rollout, TraceEvent } from "./store/records.js";
 export type { TaskConfig } from "./task/config.js";
 export { type LoadOptions, loadTask } from "./task/load-task.js";
 export type { Task } from "./task/task.js";
+
+/** A score, or null with an error. `Grade.fromSubscores` and `Grade.gather` make one from weighted parts. */
+export type Grade = GradeRecord;
+export const Grade = Weighted;

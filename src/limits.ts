@@ -23,12 +23,20 @@ export const LIMITS = {
   commandsPerSandbox: 128,
   file: 1 * GiB,
   jsonBody: 16 * MiB,
+  /** One request from inside a sandbox to the control plane. */
+  call: 4 * MiB,
   answer: 1 * MiB,
   result: 1 * MiB,
   /** Of a grader's or an agent's output, as kept in the store. */
   log: 64 * KiB,
   /** Any time-out or time to live. Node's timers end at 24 days. */
   seconds: 7 * 24 * 3600,
+  evalLogs: { files: 1000, bytes: 32 * MiB },
+  /** One note or skill, and how many a team may have. */
+  sharedItem: { files: 200, bytes: 4 * MiB },
+  sharedItems: 500,
+  /** Of one grading. */
+  judgeCalls: 500,
   liveSandboxes: 1000,
   rolloutsPerRun: 100_000,
 } as const;

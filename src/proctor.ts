@@ -1,5 +1,6 @@
 import { resolve } from "node:path";
 import { z } from "zod";
+import { type Audit, auditTask } from "./audit/audit.js";
 import { dispatchRun, type RunOptions, type RunResult } from "./dispatch/run.js";
 import { type Validation, validateTask } from "./dispatch/validate.js";
 import { findEngine } from "./engine/discovery.js";
@@ -9,17 +10,21 @@ import type { Log } from "./engine/host-program.js";
 import { ProctorError } from "./errors.js";
 import { folderChanges, snapshot } from "./grading/submission.js";
 import { resolveImage } from "./image/base-image.js";
-import { type BuiltTask, buildTask } from "./image/built-task.js";
+import { buildTask } from "./image/built-task.js";
 import { LIMITS } from "./limits.js";
 import { newId } from "./new-id.js";
+import { answerAgent } from "./rollout/agent-commands.js";
 import { makeAttempt } from "./rollout/attempt.js";
 import type { Services } from "./rollout/services.js";
+import { type Member, Team } from "./rollout/team.js";
 import { startWorktree } from "./rollout/worktree.js";
 import { Sandbox } from "./sandbox/sandbox.js";
+import { dataFolder } from "./store/database.js";
 import type { Attempt } from "./store/records.js";
 import { Store } from "./store/store.js";
-import { defaultEnvironment, ImageName, Seconds } from "./task/config.js";
+import { defaultEnvironment } from "./task/config.js";
 import { parseInput } from "./task/explain-issue.js";
+import { ImageName, Seconds } from "./task/fields.js";
 import type { Task } from "./task/task.js";
 
 export interface ProctorOptions {
@@ -49,8 +54,10 @@ export const GradeSettings = z.object({
 
 export type GradeOptions = z.input<typeof GradeSettings> & { signal?: AbortSignal };
 
-export function dataFolder({ env }: Host): string {
-  return resolve(env.PROCTOR_DATA || ".proctor");
+interface LiveSandbox {
+  sandbox: Sandbox;
+  /** For a task's sandbox: its agent, who is a team of one. */
+  member?: Member;
 }
 
 /**
@@ -61,7 +68,7 @@ export function dataFolder({ env }: Host): string {
  * const { summary } = await proctor.run({ tasks: [await loadTask("my-task")], agent: "oracle" });
  */
 export class Proctor implements Services, AsyncDisposable {
-  readonly #sandboxes = new Map<string, { sandbox: Sandbox; built?: BuiltTask }>();
+  readonly #sandboxes = new Map<string, LiveSandbox>();
   #starting = 0;
 
   private constructor(
@@ -91,12 +98,21 @@ export class Proctor implements Services, AsyncDisposable {
     return validateTask(this, task, signal);
   }
 
+  /** Tries a catalogue of cheats on a task, and checks that its solution beats its seed and that its score repeats. */
+  audit(task: Task, { signal }: { signal?: AbortSignal } = {}): Promise<Audit> {
+    return auditTask(this, task, signal);
+  }
+
   /** Grades a folder on this machine as if it were the agent's worktree. */
   async gradeFolder(task: Task, folder: string, options: GradeOptions = {}): Promise<Attempt> {
     const { answer, message } = parseInput(GradeSettings, options);
     const changes = await folderChanges(task, resolve(folder));
-    const request = { subject: newId("folder"), collect: async () => ({ changes, answer }), message };
-    return makeAttempt(this, await buildTask(this, task), { ...request, signal: options.signal });
+    const member = new Team(await buildTask(this, task)).join(newId("folder"));
+    return makeAttempt(this, member, {
+      collect: async () => ({ changes, answer }),
+      message,
+      signal: options.signal,
+    });
   }
 
   /** Starts a sandbox for the caller to work in: a task's worktree, or any image. */
@@ -108,21 +124,24 @@ export class Proctor implements Services, AsyncDisposable {
     this.#starting++;
     try {
       const started = await this.#start(options, ttl);
-      const { sandbox, built } = started;
+      const { sandbox, member } = started;
       this.#sandboxes.set(sandbox.id, started);
       void sandbox.ended.then(() => this.#sandboxes.delete(sandbox.id));
-      this.store.trace.add(sandbox.id, "sandbox.started", { task: built?.task.id, ttl });
+      this.store.trace.add(sandbox.id, "sandbox.started", { task: member?.team.built.task.id, ttl });
       return sandbox;
     } finally {
       this.#starting--;
     }
   }
 
-  async #start(options: SandboxOptions, ttl: number): Promise<{ sandbox: Sandbox; built?: BuiltTask }> {
+  async #start(options: SandboxOptions, ttl: number): Promise<LiveSandbox> {
     const { signal } = options;
     if ("task" in options) {
-      const built = await buildTask(this, options.task);
-      return { built, sandbox: await startWorktree(this, built, ttl, signal) };
+      const team = new Team(await buildTask(this, options.task));
+      const sandbox = await startWorktree(this, team.built, ttl, signal);
+      const member = team.join(sandbox.id);
+      answerAgent(this, member, sandbox);
+      return { sandbox, member };
     }
     const image = await resolveImage(this, options.image);
     return {
@@ -138,22 +157,22 @@ export class Proctor implements Services, AsyncDisposable {
 
   /** A live sandbox that `startSandbox` gave, and its task. */
   findSandbox(id: string): { sandbox: Sandbox; task?: Task } {
-    const { sandbox, built } = this.#live(id);
-    return { sandbox, task: built?.task };
+    const { sandbox, member } = this.#live(id);
+    return { sandbox, task: member?.team.built.task };
   }
 
   /** Grades a sandbox's worktree as it is now, in another container. The sandbox lives on. */
   async gradeSandbox(sandbox: Sandbox, options: GradeOptions = {}): Promise<Attempt> {
     const { answer, message } = parseInput(GradeSettings, options);
-    const { built } = this.#live(sandbox.id);
-    if (!built)
+    const { member } = this.#live(sandbox.id);
+    if (!member)
       throw new ProctorError("bad_request", "This sandbox was started from an image, so it has no grader.");
     const { signal } = options;
     const collect = async () => ({ changes: await snapshot(sandbox, signal), answer });
-    return makeAttempt(this, built, { subject: sandbox.id, collect, message, signal });
+    return makeAttempt(this, member, { collect, message, signal });
   }
 
-  #live(id: string): { sandbox: Sandbox; built?: BuiltTask } {
+  #live(id: string): LiveSandbox {
     const live = this.#sandboxes.get(id);
     if (!live)
       throw new ProctorError(

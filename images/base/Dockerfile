@@ -18,6 +18,9 @@ RUN useradd --create-home --uid 1000 --shell /bin/bash agent \
  && install --directory --owner agent --group agent /workspace \
  && chown -R agent:agent /opt/venv
 
+# A login shell resets PATH. These keep the venv and the guest's programs on it.
+RUN echo 'PATH=/opt/venv/bin:$PATH:/.proctor/bin' > /etc/profile.d/proctor.sh
+
 ENV PATH=/opt/venv/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin \
     LANG=C.UTF-8 \
     VIRTUAL_ENV=/opt/venv \

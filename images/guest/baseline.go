@@ -3,6 +3,7 @@ package main
 import (
 	"crypto/sha256"
 	"encoding/gob"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -127,4 +128,31 @@ func own(args []string) error {
 		}
 		return os.Lchown(path, int(owner.uid), int(owner.gid))
 	})
+}
+
+// protect is the applet `protect FOLDER LIST`. The paths in the list, a JSON file, go to root.
+// So do the folders above them, which become sticky: their group can still add and remove its own.
+func protect(args []string) error {
+	text, err := os.ReadFile(args[1])
+	if err != nil {
+		return err
+	}
+	var names []string
+	if err := json.Unmarshal(text, &names); err != nil {
+		return err
+	}
+	for _, name := range names {
+		path := filepath.Join(args[0], name)
+		// workspace.setup may have removed it.
+		if os.Lchown(path, 0, -1) != nil {
+			continue
+		}
+		for path != args[0] {
+			path = filepath.Dir(path)
+			if err := errors.Join(os.Chown(path, 0, -1), os.Chmod(path, 0o775|fs.ModeSticky)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }

@@ -18,6 +18,8 @@ type spawnRequest struct {
 	Cwd     string            `json:"cwd"`
 	User    string            `json:"user"`
 	Timeout float64           `json:"timeout"`
+	// In place of a command: the next connection to this Unix socket. See calls.go.
+	Accept string `json:"accept"`
 	// Without it, the command reads from /dev/null.
 	HasInput bool `json:"hasInput"`
 	// Nobody looks at the output before the command ends.

@@ -16,11 +16,14 @@ type input struct {
 	changed *sync.Cond
 	queue   [][]byte
 	ended   bool
+	// Closed once all of the input has been written.
+	written chan struct{}
 }
 
 func forwardInput(to *stream, out *frameWriter, channel uint32) *input {
-	in := &input{to: to, changed: sync.NewCond(&sync.Mutex{})}
+	in := &input{to: to, changed: sync.NewCond(&sync.Mutex{}), written: make(chan struct{})}
 	go func() {
+		defer close(in.written)
 		defer to.close()
 		for data := in.next(); data != nil; data = in.next() {
 			// When the command no longer reads, the rest is dropped and still credited.

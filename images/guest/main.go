@@ -41,6 +41,10 @@ var applets = map[string]applet{
 	"unpack":      {1, unpack},
 	"seal":        {3, seal},
 	"own":         {2, own},
+	"hashes":      {0, listHashes},
+	"protect":     {2, protect},
+	"proctor":     {0, callControlPlane},
+	"coral":       {0, callControlPlane},
 	"shell":       {1, execShell},
 	"proctor-run": {1, runSubmitted},
 }

@@ -31,6 +31,8 @@ type server struct {
 	linger   time.Duration
 	lock     sync.Mutex
 	commands map[uint32]*command
+	// By socket name. Only the loop that reads frames uses it.
+	listeners map[string]*stream
 }
 
 func seconds(count float64) time.Duration { return time.Duration(count * float64(time.Second)) }
@@ -45,11 +47,12 @@ func serve([]string) error {
 	syscall.Umask(0o022)
 
 	s := &server{
-		out:      &frameWriter{out: newStream(1)},
-		children: newChildren(),
-		limits:   openLimitCounters(),
-		expiry:   time.AfterFunc(helloTimeout, func() { os.Exit(0) }),
-		commands: map[uint32]*command{},
+		out:       &frameWriter{out: newStream(1)},
+		children:  newChildren(),
+		limits:    openLimitCounters(),
+		expiry:    time.AfterFunc(helloTimeout, func() { os.Exit(0) }),
+		commands:  map[uint32]*command{},
+		listeners: map[string]*stream{},
 	}
 	in := bufio.NewReader(newStream(0))
 	makeSpareThreads()
@@ -76,7 +79,11 @@ func (s *server) handle(f frame) error {
 		if err := json.Unmarshal(f.payload, &request); err != nil {
 			return err
 		}
-		s.run(f.channel, request)
+		if request.Accept != "" {
+			s.accept(f.channel, request.Accept)
+		} else {
+			s.run(f.channel, request)
+		}
 	case frameEndAll:
 		s.children.endAll()
 		s.out.done(f.channel, struct{}{})
@@ -127,14 +134,22 @@ func (s *server) run(channel uint32, request spawnRequest) {
 		s.out.done(channel, s.limits.explain(failure, before))
 		return
 	}
-	s.lock.Lock()
-	s.commands[channel] = started
-	s.lock.Unlock()
+	s.register(channel, started)
 	go func() {
 		result := started.wait(seconds(request.Timeout))
-		s.lock.Lock()
-		delete(s.commands, channel)
-		s.lock.Unlock()
-		s.out.done(channel, s.limits.explain(result, before))
+		s.finish(channel, s.limits.explain(result, before))
 	}()
+}
+
+func (s *server) register(channel uint32, started *command) {
+	s.lock.Lock()
+	defer s.lock.Unlock()
+	s.commands[channel] = started
+}
+
+func (s *server) finish(channel uint32, result outcome) {
+	s.lock.Lock()
+	delete(s.commands, channel)
+	s.lock.Unlock()
+	s.out.done(channel, result)
 }

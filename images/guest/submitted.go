@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"runtime"
 	"syscall"
 )
 
@@ -15,6 +16,8 @@ const submittedSettingsPath = "/proctor/submitted.json"
 type submittedSettings struct {
 	User string   `json:"user"`
 	Env  []string `json:"env"`
+	// Whether submitted code may make symbolic links and FIFOs.
+	AllowLinks bool `json:"allowLinks"`
 }
 
 // runSubmitted is `proctor-run COMMAND...`. It becomes the command, as the submission's user
@@ -36,6 +39,13 @@ func runSubmitted(argv []string) error {
 	if os.Getuid() != uid {
 		if err := errors.Join(syscall.Setgroups(nil), syscall.Setgid(gid), syscall.Setuid(uid)); err != nil {
 			return fmt.Errorf("proctor-run could not become the submission's user: %v", err)
+		}
+	}
+	// The filter belongs to a thread, so it must be the one that becomes the command.
+	runtime.LockOSThread()
+	if !settings.AllowLinks {
+		if err := forbidLinks(); err != nil {
+			return fmt.Errorf("proctor-run could not forbid links (see grader.allow_links): %v", err)
 		}
 	}
 	env := environmentOf(user, settings.Env, nil)

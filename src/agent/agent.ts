@@ -3,7 +3,7 @@ import { ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import { type Command, type ExecResult, limitsHit } from "../sandbox/command.js";
 import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
-import { ShellLine } from "../task/config.js";
+import { ShellLine } from "../task/fields.js";
 import { packTree } from "../task/pack-tree.js";
 import { SOLUTION, type Task } from "../task/task.js";
 import { fileOf, findFile } from "../task/tree.js";
@@ -30,40 +30,36 @@ export function checkAgent(agent: AgentSpec, task: Task): void {
   }
 }
 
-async function runCommand(
-  sandbox: Sandbox,
-  task: Task,
-  command: Command,
-  signal?: AbortSignal,
-): Promise<ExecResult> {
+export interface Workplace {
+  sandbox: Sandbox;
+  task: Task;
+  /** The agent's name in its team. */
+  name: string;
+  signal?: AbortSignal;
+}
+
+async function runCommand(command: Command, { sandbox, task, name, signal }: Workplace): Promise<ExecResult> {
   await sandbox.files.unpack(EXCHANGE, packTree([fileOf("prompt.md", task.prompt)]), {
     owner: sandbox.user,
     signal,
   });
-  const env = { PROCTOR_PROMPT: PROMPT, PROCTOR_ANSWER: ANSWER };
+  const env = { PROCTOR_PROMPT: PROMPT, PROCTOR_ANSWER: ANSWER, PROCTOR_AGENT: name };
   return sandbox.exec(command, { env, timeout: task.config.agents.timeout, keep: LIMITS.log, signal });
 }
 
-async function runOracle(sandbox: Sandbox, task: Task, signal?: AbortSignal): Promise<ExecResult> {
+async function runOracle(workplace: Workplace): Promise<ExecResult> {
+  const { sandbox, task, signal } = workplace;
   const solution = task.solution ?? [];
   const script = findFile(solution, "solve.sh");
   const executable = solution.map((entry) => (entry === script ? { ...script, mode: 0o755 } : entry));
   await sandbox.files.unpack(SOLUTION, packTree(executable), { owner: sandbox.user, signal });
   // Through the shell, which runs a script that has no #! line by itself.
-  return runCommand(sandbox, task, `${SOLUTION}/solve.sh`, signal);
+  return runCommand(`${SOLUTION}/solve.sh`, workplace);
 }
 
 /** Lets an agent work in its sandbox. One that fails or runs out of time is still graded. */
-export async function runAgent(
-  agent: AgentSpec,
-  sandbox: Sandbox,
-  task: Task,
-  signal?: AbortSignal,
-): Promise<ExecResult | undefined> {
-  if (agent === "none") return undefined;
-  return agent === "oracle"
-    ? runOracle(sandbox, task, signal)
-    : runCommand(sandbox, task, agent.command, signal);
+export function runAgent(agent: Exclude<AgentSpec, "none">, workplace: Workplace): Promise<ExecResult> {
+  return agent === "oracle" ? runOracle(workplace) : runCommand(agent.command, workplace);
 }
 
 /** A solution that fails is the task's fault, and its score would mean nothing. */

@@ -3,6 +3,7 @@ import { z } from "zod";
 import { ProctorError } from "../errors.js";
 import { packageVersion } from "../package-root.js";
 import type { Proctor } from "../proctor.js";
+import { addAttemptRoutes } from "./attempt-routes.js";
 import { errorResponse } from "./error-response.js";
 import { addExecRoute } from "./exec-route.js";
 import { addFileRoutes } from "./file-routes.js";
@@ -40,6 +41,7 @@ export function createApp(proctor: Proctor, token: string): App {
   addSandboxRoutes(app, proctor, tasks);
   addExecRoute(app, proctor);
   addFileRoutes(app, proctor);
+  addAttemptRoutes(app, proctor.store);
 
   app.openAPIRegistry.registerComponent("securitySchemes", "token", { type: "http", scheme: "bearer" });
   app.doc31("/openapi.json", {

@@ -1,6 +1,6 @@
 import { Grade } from "../store/records.js";
 import { type CommonOptions, loadAndWarn, withProctor } from "./control-plane.js";
-import { describeGrade, print, printJson } from "./output.js";
+import { describeGrade, exitCodeOf, print, printJson } from "./output.js";
 
 export async function grade(
   location: string,
@@ -12,6 +12,6 @@ export async function grade(
     const result = Grade.parse(await proctor.gradeFolder(task, folder, { answer: options.answer, signal }));
     if (options.json) printJson(result);
     else print(describeGrade("Score", result));
-    process.exitCode = result.error ? 1 : 0;
+    process.exitCode = exitCodeOf([result]);
   });
 }

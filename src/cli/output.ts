@@ -1,4 +1,5 @@
 import { stripVTControlCharacters } from "node:util";
+import { formatScore, indented } from "../format.js";
 import type { Grade } from "../store/records.js";
 
 /** Agents' and graders' text stays text: it cannot move the cursor or retitle the terminal. */
@@ -20,24 +21,18 @@ export function note(text: string): void {
   process.stderr.write(`${printable(text)}\n`);
 }
 
-export function formatScore(score: number | null): string {
-  if (score === null) return "-";
-  return String(Number(Math.abs(score) >= 1e-4 ? score.toFixed(10) : score.toPrecision(6)));
-}
-
-export function indented(text: string): string {
-  return text.trimEnd().replace(/^/gm, "  ");
-}
-
 /** A grade for the task's author, who may see the grader's output. */
 export function describeGrade(
   title: string,
-  { score, error, feedback, subscores, ignored, log }: Grade,
+  { score, error, feedback, subscores, ignored, log, isolation }: Grade,
 ): string {
   const details = [
     error?.message,
     feedback,
     ...(subscores ?? []).map(({ name, value }) => `${name}: ${formatScore(value)}`),
+    isolation &&
+      isolation !== "strict" &&
+      `Isolation: ${isolation}. Submitted code could sway this score: try \`proctor audit\`.`,
     ignored && `Not graded (protected, or a link that leads out): ${ignored.join(", ")}`,
     error && log && `The grader printed:\n${indented(log.trimEnd().split("\n").slice(-40).join("\n"))}`,
   ];
@@ -45,11 +40,8 @@ export function describeGrade(
   return [headline, ...details.flatMap((detail) => (detail ? [indented(detail)] : []))].join("\n");
 }
 
-/** The first column to the left, the others to the right. */
-export function table(rows: string[][]): string {
-  const width = (column: number) => Math.max(...rows.map((row) => row[column]?.length ?? 0));
-  const widths = rows[0]?.map((_, column) => width(column)) ?? [];
-  const pad = (cell: string, column: number) =>
-    cell[column === 0 ? "padEnd" : "padStart"](widths[column] ?? 0);
-  return rows.map((row) => row.map(pad).join("  ").trimEnd()).join("\n");
+/** 2 if the task is at fault, 1 if a score is missing for another reason, and else 0. */
+export function exitCodeOf(grades: (Grade | undefined)[]): number {
+  if (grades.some((grade) => grade?.error?.blame === "task")) return 2;
+  return grades.some((grade) => grade?.error) ? 1 : 0;
 }

@@ -1,17 +1,8 @@
-import { Command, InvalidArgumentError, Option } from "commander";
+import { Command, Option } from "commander";
 import { packageVersion } from "../package-root.js";
+import { wholeNumber } from "../whole-number.js";
 
-function wholeNumber(min: number, max: number): (text: string) => number {
-  return (text) => {
-    if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
-    throw new InvalidArgumentError(`It must be a whole number from ${min} to ${max}.`);
-  };
-}
-
-const settings = () =>
-  new Option("--set <key.path=value>", "override a field of task.yaml; the value is YAML").argParser(
-    (setting, earlier: string[] = []) => [...earlier, setting],
-  );
+const repeatable = (value: string, earlier: string[] = []) => [...earlier, value];
 
 /** Each command's code is loaded when it runs, so that `--help` is quick. */
 export function createProgram(): Command {
@@ -27,6 +18,15 @@ export function createProgram(): Command {
       .option("--json", "print one JSON value on stdout, and nothing else")
       .addHelpText("after", `\nExample:\n  proctor ${example}`);
 
+  const taskCommand: typeof command = (...about) =>
+    command(...about)
+      .option("--set <key.path=value>", "override a field of task.yaml; the value is YAML", repeatable)
+      .option("--allow-path <dir>", "let the task use this folder outside itself", repeatable);
+  const listCommand: typeof command = (...about) =>
+    command(...about)
+      .option("-n, --limit <n>", "how many (default: 20)", wholeNumber(1, 100_000))
+      .option("--all", "of every run, sandbox and validation in the store");
+
   command("setup", "Get a Docker engine, the base image and the guest.", "setup")
     .option("--stop", "end the engine that setup started")
     .action(async (options) => (await import("./setup.js")).setup(options));
@@ -41,20 +41,17 @@ export function createProgram(): Command {
     (await import("./init.js")).init(folder, options),
   );
 
-  command(
+  taskCommand(
     "validate <task>",
     "Build a task; grade its seed, and its solution if it has one.",
     "validate my-task",
-  )
-    .addOption(settings())
-    .action(async (task, options) => (await import("./validate.js")).validate(task, options));
+  ).action(async (task, options) => (await import("./validate.js")).validate(task, options));
 
-  command("grade <task> <dir>", "Grade a folder as a submission.", "grade my-task ./my-worktree")
+  taskCommand("grade <task> <dir>", "Grade a folder as a submission.", "grade my-task ./my-worktree")
     .option("--answer <text>", "the agent's answer, for a grader that reads one")
-    .addOption(settings())
     .action(async (task, folder, options) => (await import("./grade.js")).grade(task, folder, options));
 
-  command(
+  taskCommand(
     "run <task...>",
     "Run an agent on tasks, and grade each rollout.",
     "run examples/* --agent oracle --repeat 4",
@@ -74,8 +71,32 @@ export function createProgram(): Command {
     .option("--repeat <n>", "rollouts of each task (default: 1)", wholeNumber(1, 100_000))
     .option("--concurrency <n>", "rollouts at once (default: twice the engine's CPUs)", wholeNumber(1, 1000))
     .option("--id <id>", "a name for the run")
-    .addOption(settings())
+    .option("--max-attempts <n>", "stop a team after so many attempts (agents.max_attempts)")
+    .option("--target-score <score>", "stop a team when an attempt reaches this (agents.target_score)")
+    .option("--time-limit <seconds>", "each agent's time (agents.timeout)")
     .action(async (tasks, options) => (await import("./run.js")).run(tasks, options));
+
+  taskCommand(
+    "audit <task>",
+    "Try a catalogue of cheats on a task, and say which pay.",
+    "audit my-task",
+  ).action(async (task, options) => (await import("./audit.js")).audit(task, options));
+
+  listCommand(
+    "log [run]",
+    "List the attempts of a run (default: the latest), newest first.",
+    "log --limit 50",
+  ).action(async (run, options) => (await import("./attempts.js")).log(run, options));
+
+  listCommand(
+    "leaderboard [run]",
+    "List the best attempts of a run (default: the latest).",
+    "leaderboard my-run",
+  ).action(async (run, options) => (await import("./attempts.js")).leaderboard(run, options));
+
+  command("show <attempt>", "Show an attempt: its grade and its diff.", "show 3fa85f64c1")
+    .option("--log <name>", "print one of its eval logs instead")
+    .action(async (id, options) => (await import("./attempts.js")).show(id, options));
 
   command("serve", "Serve the HTTP API.", "serve --port 7100")
     .option("--port <n>", "0 takes any free port (default: 7100)", wholeNumber(0, 65535))

@@ -1,9 +1,10 @@
-import type { RunResult } from "../dispatch/run.js";
+import { countRollouts, type RunResult } from "../dispatch/run.js";
 import type { Tally } from "../dispatch/summary.js";
+import { formatScore, table } from "../format.js";
 import type { Rollout } from "../store/records.js";
 import type { Task } from "../task/task.js";
 import { type CommonOptions, loadAndWarn, withProctor } from "./control-plane.js";
-import { describeGrade, formatScore, print, printJson, table } from "./output.js";
+import { describeGrade, exitCodeOf, print, printJson } from "./output.js";
 import { Progress } from "./progress.js";
 
 interface Options extends CommonOptions {
@@ -12,6 +13,9 @@ interface Options extends CommonOptions {
   repeat?: number;
   concurrency?: number;
   id?: string;
+  maxAttempts?: string;
+  targetScore?: string;
+  timeLimit?: string;
 }
 
 function unscored({ failures, cancelled }: Tally): string {
@@ -29,11 +33,16 @@ function describeFailures(rollouts: Rollout[]): string[] {
 /** An agent that failed is still graded, which must not hide that it failed. */
 function describeAgents(rollouts: Rollout[]): string[] {
   const late = rollouts.filter(({ agent }) => agent?.timedOut).length;
-  const statuses = rollouts.flatMap(({ agent }) =>
-    agent?.exitCode && !agent.timedOut ? [agent.exitCode] : [],
+  const statuses = rollouts.flatMap(({ agent, stopped }) =>
+    agent?.exitCode && !stopped ? [agent.exitCode] : [],
   );
   const of = (count: number) => `in ${count} of ${rollouts.length} rollouts`;
+  const stops = { attempt_cap: "the attempt cap", target_score: "the target score" };
   return [
+    ...Object.entries(stops).flatMap(([reason, words]) => {
+      const count = rollouts.filter(({ stopped }) => stopped === reason).length;
+      return count > 0 ? [`The agent was stopped by ${words} ${of(count)}.`] : [];
+    }),
     ...(late > 0 ? [`The agent ran out of time (agents.timeout) ${of(late)}.`] : []),
     ...(statuses.length > 0
       ? [`The agent ended with status ${[...new Set(statuses)].join(", ")} ${of(statuses.length)}.`]
@@ -55,12 +64,23 @@ function describeRun({ id, rollouts, summary }: RunResult): string {
 }
 
 export async function run(locations: string[], options: Options): Promise<void> {
+  const stops = {
+    max_attempts: options.maxAttempts,
+    target_score: options.targetScore,
+    timeout: options.timeLimit,
+  };
+  const set = [
+    ...(options.set ?? []),
+    ...Object.entries(stops).flatMap(([key, value]) =>
+      value === undefined ? [] : [`agents.${key}=${value}`],
+    ),
+  ];
   const tasks: Task[] = [];
-  for (const location of locations) tasks.push(await loadAndWarn(location, options));
+  for (const location of locations) tasks.push(await loadAndWarn(location, { ...options, set }));
   const { agentCommand: command, repeat = 1, concurrency, id } = options;
   const agent = command === undefined ? (options.agent ?? "oracle") : { command };
 
-  const progress = new Progress(tasks.length * repeat);
+  const progress = new Progress(countRollouts(tasks, repeat));
   const onRollout = (rollout: Rollout) => progress.update(rollout);
   await withProctor(
     async (proctor, signal) => {
@@ -69,8 +89,7 @@ export async function run(locations: string[], options: Options): Promise<void> 
         .finally(() => progress.stop());
       if (options.json) printJson(result);
       else print(describeRun(result));
-      const isBadTask = result.rollouts.some(({ error }) => error?.blame === "task");
-      process.exitCode = isBadTask ? 2 : result.summary.scored < result.summary.rollouts ? 1 : 0;
+      process.exitCode = exitCodeOf(result.rollouts);
     },
     (line) => progress.log(line),
   );

@@ -1,5 +1,6 @@
+import { beats } from "../task/task.js";
 import { type CommonOptions, loadAndWarn, withProctor } from "./control-plane.js";
-import { describeGrade, note, print, printJson } from "./output.js";
+import { describeGrade, exitCodeOf, note, print, printJson } from "./output.js";
 
 export async function validate(location: string, options: CommonOptions): Promise<void> {
   const task = await loadAndWarn(location, options);
@@ -13,9 +14,10 @@ export async function validate(location: string, options: CommonOptions): Promis
 
     const { direction } = task.config.grader;
     if (seed.score !== null && typeof solution?.score === "number") {
-      const gain = (solution.score - seed.score) * (direction === "maximize" ? 1 : -1);
-      if (gain <= 0) note(`warning: the solution does not beat the seed (grader.direction is ${direction}).`);
+      if (!beats(direction, solution.score, seed.score)) {
+        note(`warning: the solution does not beat the seed (grader.direction is ${direction}).`);
+      }
     }
-    process.exitCode = seed.error || solution?.error ? 1 : 0;
+    process.exitCode = exitCodeOf([seed, solution]);
   });
 }

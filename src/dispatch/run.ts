@@ -8,6 +8,7 @@ import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import { type Outcome, playRollout } from "../rollout/rollout.js";
 import type { Services } from "../rollout/services.js";
+import { Team } from "../rollout/team.js";
 import { type Rollout, ungraded } from "../store/records.js";
 import { parseInput } from "../task/explain-issue.js";
 import type { Task } from "../task/task.js";
@@ -39,26 +40,32 @@ export interface RunResult {
 
 const CANCELLED = ungraded(failure("cancelled", "The run was cancelled."));
 
-function plan(tasks: readonly Task[], repeat: number): { task: Task; rollout: Rollout }[] {
+/** One team for each repeat of each task, and one rollout for each of its agents. */
+function plan(tasks: readonly Task[], repeat: number): { task: Task; rollouts: Rollout[] }[] {
   if (tasks.length === 0) throw new ProctorError("bad_request", "A run needs at least one task.");
-  if (tasks.length * repeat > LIMITS.rolloutsPerRun) {
+  if (countRollouts(tasks, repeat) > LIMITS.rolloutsPerRun) {
     throw new ProctorError(
       "too_large",
       `A run has at most ${LIMITS.rolloutsPerRun.toLocaleString("en")} rollouts.`,
     );
   }
+  const queued = ({ name, id }: Task): Rollout => ({
+    id: newId("rollout"),
+    task: name,
+    taskId: id,
+    status: "queued",
+    score: null,
+  });
   return tasks.flatMap((task) =>
     Array.from({ length: repeat }, () => ({
       task,
-      rollout: {
-        id: newId("rollout"),
-        task: task.name,
-        taskId: task.id,
-        status: "queued" as const,
-        score: null,
-      },
+      rollouts: Array.from({ length: task.config.agents.count }, () => queued(task)),
     })),
   );
+}
+
+export function countRollouts(tasks: readonly Task[], repeat: number): number {
+  return repeat * tasks.reduce((count, { config }) => count + config.agents.count, 0);
 }
 
 /** A build is shared with whoever else wants the image, so cancelling stops only the wait for it. */
@@ -80,7 +87,7 @@ export async function dispatchRun(services: Services, options: RunOptions): Prom
   await store.createRun(
     id,
     spec,
-    planned.map(({ rollout }) => rollout),
+    planned.flatMap(({ rollouts }) => rollouts),
   );
 
   // A result that cannot be stored stops the run: going on would only lose more.
@@ -88,13 +95,11 @@ export async function dispatchRun(services: Services, options: RunOptions): Prom
   const signal = AbortSignal.any([broken.signal, ...(options.signal ? [options.signal] : [])]);
   setMaxListeners(0, signal);
   const builds = new Map<string, Promise<BuiltTask>>();
-  const play = (task: Task, id: string): Promise<Outcome> => {
+  const formTeam = async (task: Task): Promise<Team> => {
+    signal.throwIfAborted();
     const build = builds.get(task.id) ?? buildTask(services, task);
     builds.set(task.id, build);
-    return unlessAborted(build, signal).then(
-      (built) => playRollout(services, { id, built, agent, signal }),
-      (error) => ungraded(failureOf(error)),
-    );
+    return new Team(await unlessAborted(build, signal), id);
   };
   const record = async (rollout: Rollout, event: string): Promise<Rollout> => {
     try {
@@ -107,22 +112,30 @@ export async function dispatchRun(services: Services, options: RunOptions): Prom
     return rollout;
   };
 
-  const rollouts = await pLimit(concurrency ?? 2 * engine.info.cpus).map(
-    planned,
-    async ({ task, rollout }) => {
-      if (signal.aborted)
-        return record({ ...rollout, ...CANCELLED, status: "cancelled" }, "rollout.finished");
-      const started = performance.now();
-      await record({ ...rollout, status: "running" }, "rollout.started");
-      const outcome = signal.aborted ? CANCELLED : await play(task, rollout.id);
-      const seconds = Math.round(performance.now() - started) / 1000;
-      const status = outcome.score !== null ? "success" : signal.aborted ? "cancelled" : "failed";
-      return record(
-        { ...rollout, ...(status === "cancelled" ? CANCELLED : outcome), status, seconds },
-        "rollout.finished",
-      );
-    },
-  );
+  const play = async (rollout: Rollout, forming: Promise<Team>): Promise<Rollout> => {
+    const started = performance.now();
+    if (!signal.aborted) await record({ ...rollout, status: "running" }, "rollout.started");
+    const outcome: Outcome = await forming.then(
+      (team) => playRollout(services, { member: team.join(rollout.id), agent, signal }),
+      (error) => ungraded(failureOf(error)),
+    );
+    const seconds = Math.round(performance.now() - started) / 1000;
+    const status = outcome.score !== null ? "success" : signal.aborted ? "cancelled" : "failed";
+    return record(
+      { ...rollout, ...(status === "cancelled" ? CANCELLED : outcome), status, seconds },
+      "rollout.finished",
+    );
+  };
+
+  // A team's agents must work at the same time, so teams are admitted whole.
+  const largest = options.tasks.reduce((most, { config }) => Math.max(most, config.agents.count), 1);
+  const teamsAtOnce = Math.max(1, Math.floor((concurrency ?? 2 * engine.info.cpus) / largest));
+  const teams = await pLimit(teamsAtOnce).map(planned, ({ task, rollouts }) => {
+    const forming = formTeam(task);
+    forming.catch(() => {});
+    return Promise.all(rollouts.map((rollout) => play(rollout, forming)));
+  });
+  const rollouts = teams.flat();
   broken.signal.throwIfAborted();
   await store.finishRun(id);
   return { id, rollouts, summary: summarize(rollouts) };

@@ -4,6 +4,7 @@ import { newId } from "../new-id.js";
 import { makeAttempt } from "../rollout/attempt.js";
 import { playRollout } from "../rollout/rollout.js";
 import type { Services } from "../rollout/services.js";
+import { Team } from "../rollout/team.js";
 import { Grade } from "../store/records.js";
 import type { Task } from "../task/task.js";
 
@@ -19,13 +20,13 @@ export async function validateTask(
   signal?: AbortSignal,
 ): Promise<Validation> {
   const built = await buildTask(services, task);
-  const subject = newId("validation");
+  const alone = () => new Team(built).join(newId("validation"));
   const seed = Grade.parse(
-    await makeAttempt(services, built, { subject, collect: async () => UNCHANGED_SEED, signal }),
+    await makeAttempt(services, alone(), { collect: async () => UNCHANGED_SEED, signal }),
   );
   if (!task.solution) return { seed };
   return {
     seed,
-    solution: Grade.parse(await playRollout(services, { id: subject, built, agent: "oracle", signal })),
+    solution: Grade.parse(await playRollout(services, { member: alone(), agent: "oracle", signal })),
   };
 }

@@ -1,29 +1,31 @@
-import { codeOf, failure, failureOf, ProctorError } from "../errors.js";
+import { codeOf, failureOf, ProctorError } from "../errors.js";
 import type { Builder } from "../image/build-image.js";
 import type { BuiltTask } from "../image/built-task.js";
-import { GRADER_FOLDER, graderPath, SUBMISSION_USER } from "../image/grader-image.js";
-import { PYTHON_KIT } from "../image/guest-volume.js";
+import { GRADER_FOLDER, SUBMISSION_USER } from "../image/grader-image.js";
 import { PRIVATE_MOUNT } from "../image/private-volume.js";
-import { formatBytes, LIMITS } from "../limits.js";
-import { type Command, type ExecResult, limitsHit } from "../sandbox/command.js";
+import { formatTreeLimits, LIMITS } from "../limits.js";
 import { ROOT, Sandbox } from "../sandbox/sandbox.js";
 import { type Grade, ungraded } from "../store/records.js";
+import type { TaskConfig } from "../task/config.js";
 import { packTree } from "../task/pack-tree.js";
-import { type GraderSpec, PRIVATE, WORKSPACE } from "../task/task.js";
-import type { Tree } from "../task/tree.js";
-import { parseResult } from "./result-file.js";
+import { readArchive } from "../task/read-archive.js";
+import { WORKSPACE } from "../task/task.js";
+import { fileOf, type Tree } from "../task/tree.js";
+import { runChecks } from "./checks.js";
+import { runProgram } from "./grader-program.js";
+import type { Grading } from "./grading.js";
 import { screenChanges } from "./screen-changes.js";
 import type { Submission } from "./submission.js";
 
-const RESULT = `${GRADER_FOLDER}/result`;
-const ANSWER = `${GRADER_FOLDER}/answer`;
 /** Seconds that the grader's sandbox may live beyond the grader's own time. */
 const OVERHEAD = 900;
+const EVAL_LOGS = `${GRADER_FOLDER}/public/eval_logs${WORKSPACE}`;
 
-function commandOf(grader: GraderSpec): Command {
-  if (grader.kind === "command") return grader.command;
-  // -I: neither the working folder nor any variable decides what Python imports.
-  return ["python3", "-I", `${PYTHON_KIT}/proctor_grade.py`, `${PRIVATE}/${grader.path}`];
+export interface GradingOptions {
+  attempt?: Grading["attempt"];
+  /** Looks into the grader's sandbox before it is removed. */
+  inspect?(sandbox: Sandbox): Promise<void>;
+  signal?: AbortSignal;
 }
 
 async function startGrader(builder: Builder, built: BuiltTask, signal?: AbortSignal): Promise<Sandbox> {
@@ -51,82 +53,62 @@ async function placeChanges(sandbox: Sandbox, changes: Tree, signal?: AbortSigna
   }
 }
 
-function runGrader(
-  sandbox: Sandbox,
-  built: BuiltTask,
-  hasAnswer: boolean,
-  signal?: AbortSignal,
-): Promise<ExecResult> {
-  const { grader, config } = built.task;
-  const env = {
-    PATH: graderPath(built.graderImage),
-    PROCTOR_PRIVATE: PRIVATE,
-    PROCTOR_RESULT: RESULT,
-    PROCTOR_ANSWER: hasAnswer ? ANSWER : "/dev/null",
-    PROCTOR_ARGS: JSON.stringify(config.grader.args),
-  };
-  const options = {
-    user: ROOT,
-    cwd: WORKSPACE,
-    env,
-    timeout: config.grader.timeout,
-    keep: LIMITS.log,
-    signal,
-  };
-  return sandbox.exec(commandOf(grader), options);
+/** What a CORAL grader left in its `eval_logs_dir`. Too many logs cost no score. */
+async function readEvalLogs({ sandbox, signal }: Grading): Promise<Tree> {
+  const limits = LIMITS.evalLogs;
+  try {
+    return await readArchive(sandbox.files.pack(EVAL_LOGS, { user: ROOT, limits, signal }), limits);
+  } catch (error) {
+    if (codeOf(error) === "not_found") return [];
+    if (codeOf(error) !== "too_large") throw error;
+    return [fileOf("not-kept.txt", `The eval logs were over the limit of ${formatTreeLimits(limits)}.\n`)];
+  }
 }
 
-async function readGrade(
-  sandbox: Sandbox,
-  ran: ExecResult,
-  timeout: number,
-  signal?: AbortSignal,
-): Promise<Grade> {
-  if (ran.timedOut) {
-    return ungraded(failure("grader_timeout", `The grader did not finish in ${timeout} s.${limitsHit(ran)}`));
-  }
-  // Even if it wrote a result: that may be a placeholder from before the crash.
-  if (ran.exitCode !== 0) {
-    return ungraded(
-      failure("grader_crashed", `The grader ended with status ${ran.exitCode}.${limitsHit(ran)}`),
-    );
-  }
-  await sandbox.endProcesses();
-  try {
-    return parseResult(await sandbox.files.read(RESULT, { user: ROOT, limit: LIMITS.result, signal }));
-  } catch (error) {
-    const problem = {
-      not_found: "wrote nothing to $PROCTOR_RESULT",
-      too_large: `wrote a result of more than ${formatBytes(LIMITS.result)}`,
-      bad_request: "left something other than a file at $PROCTOR_RESULT",
-    }[codeOf(error) ?? ""];
-    if (!problem) throw error;
-    return ungraded(failure("bad_result", `The grader ${problem}.${limitsHit(ran)}`));
-  }
+/** Whether what the grader says may quote hidden tests, which submitted code can print. */
+export function withholdsOutput({ expose, show_output }: TaskConfig["grader"]): boolean {
+  return expose.length > 0 && !show_output;
+}
+
+function withoutFeedback({ feedback, ...grade }: Grade): Grade {
+  if (!feedback) return grade;
+  return {
+    ...grade,
+    log: `${grade.log ?? ""}Feedback, kept from the agent (see grader.show_output):\n${feedback}\n`,
+  };
 }
 
 /** Grades in a container that the agent never touched. Every failure comes back as a null score. */
 export async function gradeSubmission(
   builder: Builder,
   built: BuiltTask,
-  submission: Submission,
-  signal?: AbortSignal,
-): Promise<Grade> {
-  const { protect, timeout } = built.task.config.grader;
-  const { answer } = submission;
+  { changes: submitted, answer }: Submission,
+  { attempt = {}, inspect, signal }: GradingOptions = {},
+): Promise<{ grade: Grade; logs: Tree }> {
+  const { grader, config } = built.task;
+  // Tests that are exposed share a process with submitted code.
+  const isolation =
+    config.grader.isolation === "strict" && config.grader.expose.length > 0
+      ? "user"
+      : config.grader.isolation;
   try {
-    const { changes, ignored } = screenChanges(submission.changes, protect);
+    const { changes, ignored } = screenChanges(submitted, config.grader.protect);
     await using sandbox = await startGrader(builder, built, signal);
     await placeChanges(sandbox, changes, signal);
-    if (answer !== undefined) await sandbox.files.write(ANSWER, answer, { user: ROOT, signal });
-    const ran = await runGrader(sandbox, built, answer !== undefined, signal);
-    const log = ran.stdout + ran.stderr;
-    return {
-      ...(await readGrade(sandbox, ran, timeout, signal)),
+
+    const grading: Grading = { sandbox, built, host: builder.engine.host, answer, attempt, signal };
+    const given =
+      grader.kind === "checks" ? await runChecks(grading, grader.checks) : await runProgram(grading, grader);
+    const logs = grader.kind === "python" ? await readEvalLogs(grading) : [];
+    await inspect?.(sandbox);
+
+    const grade: Grade = {
+      ...given,
+      isolation: given.isolation ?? isolation,
       ...(ignored.length > 0 && { ignored: ignored.slice(0, 100) }),
-      ...(log && { log }),
     };
+    return { grade: withholdsOutput(config.grader) ? withoutFeedback(grade) : grade, logs };
   } catch (error) {
-    return ungraded(failureOf(error));
+    return { grade: { ...ungraded(failureOf(error)), isolation }, logs: [] };
   }
 }

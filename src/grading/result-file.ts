@@ -9,6 +9,7 @@ const Result = z.object({
   score: z.number().nullable(),
   feedback: z.string().nullish(),
   subscores: z.array(SubScore).nullish(),
+  metadata: z.record(z.string(), z.unknown()).nullish(),
 });
 
 const DECIMAL = /^[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i;
@@ -36,8 +37,13 @@ export function parseResult(bytes: Uint8Array): Grade {
     const [issue] = parsed.error.issues;
     return bad(`is wrong: ${fieldName(issue?.path ?? []) || "it"} ${issue?.message}. ${EXPECTED}`);
   }
-  const { score, feedback, subscores } = parsed.data;
-  const grade: Grade = { score, ...(feedback && { feedback }), ...(subscores && { subscores }) };
+  const { score, feedback, subscores, metadata } = parsed.data;
+  const grade: Grade = {
+    score,
+    ...(feedback && { feedback }),
+    ...(subscores && { subscores }),
+    ...(metadata && { metadata }),
+  };
   if (score !== null) return grade;
   // A null with a reason is the grader's verdict on the submission. Without one it may be a NaN in JSON's clothes.
   if (!feedback) return bad(`has a null score and no feedback that says why. ${EXPECTED}`);

@@ -1,23 +1,6 @@
-import picomatch from "picomatch";
+import { pathMatcher, TEST_HOOKS } from "../task/protection.js";
 import { WORKSPACE } from "../task/task.js";
 import { ancestorsOf, type Tree, withLinksContained } from "../task/tree.js";
-
-/** As in .gitignore: a name alone matches at any depth, a folder covers all in it, and a later `!` takes back. */
-export function pathMatcher(patterns: readonly string[]): (path: string) => boolean {
-  const rules = patterns.map((pattern) => {
-    const glob = pattern.trim().replace(/^!/, "").replace(/\/$/, "");
-    const anchored = glob.includes("/") ? glob.replace(/^\.?\//, "") : `**/${glob}`;
-    // "s": a line break in a name must not slip past a wildcard.
-    const matches = picomatch(anchored, { dot: true, flags: "s", nonegate: true });
-    return { matches, verdict: !pattern.trim().startsWith("!") };
-  });
-  return (path) => {
-    const candidates = [path, ...ancestorsOf(path)];
-    return (
-      rules.findLast(({ matches }) => candidates.some((candidate) => matches(candidate)))?.verdict ?? false
-    );
-  };
-}
 
 /**
  * The changes that the grader's worktree gets. A submission is a difference from the seed, so
@@ -27,7 +10,7 @@ export function screenChanges(
   changes: Tree,
   protect: readonly string[],
 ): { changes: Tree; ignored: string[] } {
-  const isProtected = pathMatcher(protect);
+  const isProtected = pathMatcher([...TEST_HOOKS, ...protect]);
   const refused = new Set(changes.map(({ path }) => path).filter(isProtected));
   // A protected file that was deleted stays, so the folders around it must stay too.
   for (const { type, path } of changes) {

@@ -18,7 +18,11 @@ const GO_ENV = { CGO_ENABLED: "0", GOOS: "linux", GOTOOLCHAIN: "local", GOFLAGS:
 
 function compileOnHost(host: Host, architecture: string, output: string, log: Log): Promise<void> {
   const env = { ...host.env, ...GO_ENV, GOARCH: architecture };
-  return runHostProgram(["go", ...GO_BUILD, "-o", output, "."], { cwd: packagePath("images/guest"), env, log });
+  return runHostProgram(["go", ...GO_BUILD, "-o", output, "."], {
+    cwd: packagePath("images/guest"),
+    env,
+    log,
+  });
 }
 
 async function compileInEngine(builder: Builder, source: Tree): Promise<Buffer> {

@@ -2,7 +2,7 @@ import type { Engine } from "../engine/engine.js";
 import { LIMITS } from "../limits.js";
 import { packagePath } from "../package-root.js";
 import { scanFolder } from "../task/scan-folder.js";
-import { type FileEntry, fileOf, placedUnder, withPlainModes } from "../task/tree.js";
+import { type FileEntry, fileOf, placedUnder, type Tree, withPlainModes } from "../task/tree.js";
 import type { Builder } from "./build-image.js";
 import { FilledVolume } from "./filled-volume.js";
 import { guestBinary } from "./guest-binary.js";
@@ -15,6 +15,7 @@ export const PYTHON_KIT = `${GUEST_MOUNT}/python`;
 
 export interface GuestFiles {
   binary: FileEntry;
+  kit: Tree;
   volume: FilledVolume;
 }
 
@@ -22,13 +23,17 @@ const prepared = new WeakMap<Engine, Promise<GuestFiles>>();
 
 async function prepare(builder: Builder): Promise<GuestFiles> {
   const binary = fileOf("guest", await guestBinary(builder), 0o755);
-  const kit = await scanFolder(packagePath("images/python/src"), LIMITS.upload);
+  const kit = withPlainModes(await scanFolder(packagePath("images/python/src"), LIMITS.upload));
   const volume = new FilledVolume("guest", [
     binary,
-    { type: "link", path: "bin/proctor-run", target: "../guest" },
-    ...placedUnder("python", withPlainModes(kit)),
+    ...["proctor-run", "proctor", "coral"].map((name) => ({
+      type: "link" as const,
+      path: `bin/${name}`,
+      target: "../guest",
+    })),
+    ...placedUnder("python", kit),
   ]);
-  return { binary, volume };
+  return { binary, kit, volume };
 }
 
 /** The guest and the grader kit, as a volume. Nothing on it is secret. */

@@ -6,20 +6,26 @@ import { GRADER_FOLDER } from "./grader-image.js";
 
 export const PRIVATE_MOUNT = posix.dirname(PRIVATE);
 
-/** Root's alone, but for what `grader.expose` names and the folders on the way there. */
+/** Root's alone, but for what `grader.expose` names and the folders on the way there, which importers must list. */
 function guarded(entry: Entry, exposed: string[]): Entry {
   if (entry.type !== "file" && entry.type !== "folder") return entry;
   if (exposed.some((root) => isWithin(entry.path, root))) return entry;
   const isOnTheWay = exposed.some((root) => isWithin(root, entry.path));
-  return { ...entry, mode: isOnTheWay ? 0o711 : entry.mode & 0o700 };
+  return { ...entry, mode: isOnTheWay ? 0o755 : entry.mode & 0o700 };
 }
 
 /** What only graders mount. CORAL graders expect `config.yaml` and `public` beside the private folder. */
 export function privateVolume(task: Task): FilledVolume {
   const { expose } = task.config.grader;
   const folder = posix.basename(PRIVATE);
+  // CORAL keeps only the base name of a private path, and its documents say otherwise, so both are there.
+  const taken = new Set(task.private.map(({ path }) => path));
+  const baseNames = task.config.grader.private
+    .map((target): Entry => ({ type: "link", path: posix.basename(target), target }))
+    .filter(({ path }) => !taken.has(path));
   return new FilledVolume("private", [
-    { type: "folder", path: folder, mode: expose.length > 0 ? 0o711 : 0o700 },
+    ...placedUnder(folder, baseNames),
+    { type: "folder", path: folder, mode: expose.length > 0 ? 0o755 : 0o700 },
     ...placedUnder(
       folder,
       task.private.map((entry) => guarded(entry, expose)),

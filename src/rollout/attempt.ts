@@ -1,49 +1,69 @@
 import { failureOf } from "../errors.js";
 import { gradeSubmission } from "../grading/grade-submission.js";
 import type { Submission } from "../grading/submission.js";
-import type { BuiltTask } from "../image/built-task.js";
 import { newId } from "../new-id.js";
-import { type Attempt, ungraded } from "../store/records.js";
+import { type Attempt, type Grade, ungraded } from "../store/records.js";
+import { beats } from "../task/task.js";
 import type { Services } from "./services.js";
+import type { Member } from "./team.js";
 
-export interface AttemptRequest {
-  /** The rollout or sandbox whose work this is. */
-  subject: string;
+export interface AttemptRequest extends Pick<Attempt, "message" | "commit" | "tune"> {
   /** If it throws, the attempt has no score and says why. */
   collect(): Promise<Submission>;
-  message?: string;
   signal?: AbortSignal;
+}
+
+function statusOf({ score, error }: Grade, { best, team }: Member): Attempt["status"] {
+  if (score === null) return error?.code === "grader_timeout" ? "timeout" : "crashed";
+  if (best === undefined || beats(team.built.task.config.grader.direction, score, best)) return "improved";
+  return score === best ? "baseline" : "regressed";
 }
 
 /** Collects a submission, grades it, and stores both. The submission is stored before it is graded. */
 export async function makeAttempt(
   services: Services,
-  built: BuiltTask,
+  member: Member,
   request: AttemptRequest,
 ): Promise<Attempt> {
   const { store } = services;
-  const { subject, message, signal } = request;
-  const header = {
-    id: newId("attempt"),
-    task: built.task.name,
-    message,
-    createdAt: new Date().toISOString(),
-  };
+  const { team, subject, name: agent } = member;
+  const { task } = team.built;
+  const { message, commit, tune, signal } = request;
+  const createdAt = new Date().toISOString();
 
-  const graded = async (submission: Submission) => {
-    const id = await store.saveSubmission(submission.changes);
-    store.trace.add(subject, "submission.taken", { submission: id, changes: submission.changes.length });
+  const graded = async ({ changes, answer }: Submission) => {
+    const submission = await store.saveTree(changes);
+    store.trace.add(subject, "submission.taken", { submission, changes: changes.length });
+    // Kept so that the attempt can be shown as a diff when the task's folder is long gone.
+    const changed = new Set(changes.map(({ path }) => path));
+    const originals = await store.saveTree(task.seed.filter(({ path }) => changed.has(path)));
+    const attempt = { budget_class: tune ? "tune" : "real", agent_id: agent, commit_hash: commit };
+    const { grade, logs } = await gradeSubmission(
+      services,
+      team.built,
+      { changes, answer },
+      { attempt, signal },
+    );
     return {
-      submission: id,
-      answer: submission.answer,
-      ...(await gradeSubmission(services, built, submission, signal)),
+      ...grade,
+      submission,
+      originals,
+      answer,
+      logs: logs.length > 0 ? await store.saveTree(logs) : undefined,
     };
   };
+  const result = await request.collect().then(graded, (error) => ungraded(failureOf(error)));
+
   const attempt: Attempt = {
-    ...header,
-    ...(await request.collect().then(graded, (error) => ungraded(failureOf(error)))),
+    ...{ id: newId("attempt"), task: task.name, taskId: task.id, direction: task.config.grader.direction },
+    ...{ run: team.run, team: team.id, agent, subject, message, commit, tune, createdAt },
+    // A tuning score may be on another scale, so it is compared with nothing.
+    status: statusOf(result, tune ? { ...member, best: result.score ?? undefined } : member),
+    ...result,
   };
-  await store.saveAttempt(subject, built.task.id, attempt);
+  if (!tune) member.last = attempt;
+  if (attempt.status === "improved") member.best = attempt.score ?? undefined;
+  await store.attempts.add(attempt);
   store.trace.add(subject, "attempt.graded", {
     attempt: attempt.id,
     score: attempt.score,

@@ -1,54 +1,99 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { type AgentSpec, checkOutcome, readAnswer, runAgent } from "../agent/agent.js";
 import { failureOf } from "../errors.js";
 import { type Submission, snapshot } from "../grading/submission.js";
-import type { BuiltTask } from "../image/built-task.js";
+import type { ExecResult } from "../sandbox/command.js";
 import { Exit } from "../sandbox/command-channel.js";
-import { Grade, type Rollout, ungraded } from "../store/records.js";
+import type { Sandbox } from "../sandbox/sandbox.js";
+import { type Attempt, Grade, type Rollout, ungraded } from "../store/records.js";
+import { hashTree } from "../task/tree.js";
+import { answerAgent } from "./agent-commands.js";
 import { makeAttempt } from "./attempt.js";
 import type { Services } from "./services.js";
+import type { Member } from "./team.js";
 import { startWorktree } from "./worktree.js";
 
 /** Seconds that the agent's sandbox may live beyond the agent's own time. */
 const OVERHEAD = 900;
+/** How long an agent has to hear its last score, once its team has stopped. */
+const FAREWELL_MS = 1000;
 
-export type Outcome = Grade & Pick<Rollout, "agent" | "attempt">;
+export type Outcome = Grade & Pick<Rollout, "agent" | "attempt" | "team" | "agentName" | "stopped">;
 
 export interface Episode {
-  id: string;
-  built: BuiltTask;
+  member: Member;
   agent: AgentSpec;
   signal?: AbortSignal;
 }
 
 /** One episode, start to finish. It never throws: a failure is a null score that says whose it is. */
-export async function playRollout(
-  services: Services,
-  { id, built, agent, signal }: Episode,
-): Promise<Outcome> {
-  const { task } = built;
-  const trace = (type: string, data?: object) => services.store.trace.add(id, type, data);
-  const limit = task.config.agents.timeout;
+export async function playRollout(services: Services, episode: Episode): Promise<Outcome> {
+  const { member, agent, signal } = episode;
+  const { team, subject } = member;
+  const limit = team.built.task.config.agents.timeout;
+  const who = { team: team.id, agentName: member.name };
   try {
-    await using sandbox = await startWorktree(services, built, limit && limit + OVERHEAD, signal);
-    trace("sandbox.started", { image: built.agentImage.name });
+    await using sandbox = await startWorktree(services, team.built, limit && limit + OVERHEAD, signal);
+    services.store.trace.add(subject, "sandbox.started", { image: team.built.agentImage.name });
 
-    const ran = await runAgent(agent, sandbox, task, signal);
-    trace("agent.finished", { agent, ...ran });
-    checkOutcome(agent, ran);
+    const ran = await letAgentWork(services, episode, sandbox);
+    services.store.trace.add(subject, "agent.finished", { agent, ...ran });
+    if (!team.stopped) checkOutcome(agent, ran);
 
-    const collect = async (): Promise<Submission> => {
-      await sandbox.endProcesses();
-      const [changes, answer] = await Promise.all([
-        snapshot(sandbox, signal),
-        ran && readAnswer(sandbox, signal),
-      ]);
-      // Its removal overlaps the grading, and is awaited on the way out.
-      void sandbox.close();
-      return { changes, answer };
-    };
-    const attempt = await makeAttempt(services, built, { subject: id, collect, signal });
-    return { ...Grade.parse(attempt), agent: ran && Exit.parse(ran), attempt: attempt.id };
+    const attempt = await lastAttempt(services, episode, sandbox, ran);
+    const stopped = ran?.timedOut ? "time_limit" : team.stopped;
+    return { ...Grade.parse(attempt), ...who, agent: ran && Exit.parse(ran), attempt: attempt.id, stopped };
   } catch (error) {
-    return ungraded(failureOf(error));
+    await member.pending;
+    return { ...ungraded(failureOf(error)), ...who };
   }
+}
+
+/** Until it ends, runs out of time or its team stops. Then none of its processes is left. */
+async function letAgentWork(
+  services: Services,
+  { member, agent, signal }: Episode,
+  sandbox: Sandbox,
+): Promise<ExecResult | undefined> {
+  const { team } = member;
+  if (agent === "none") return undefined;
+  answerAgent(services, member, sandbox, signal);
+  const working = runAgent(agent, { sandbox, task: team.built.task, name: member.name, signal });
+  await Promise.race([working, team.whenStopped.then(() => sleep(FAREWELL_MS, undefined, { ref: false }))]);
+  member.hasLeft = true;
+  await sandbox.endProcesses();
+  await member.pending;
+  return working;
+}
+
+/** The attempt that gives the rollout its score: the worktree as the agent left it. */
+async function lastAttempt(
+  services: Services,
+  { member, signal }: Episode,
+  sandbox: Sandbox,
+  ran: ExecResult | undefined,
+): Promise<Attempt> {
+  const { last, team } = member;
+  // An agent that was stopped may have been in the middle of an edit.
+  if (team.stopped && last) return last;
+
+  const collect = async (): Promise<Submission> => {
+    const [changes, written] = await Promise.all([
+      snapshot(sandbox, signal),
+      ran && readAnswer(sandbox, signal),
+    ]);
+    // Its removal overlaps the grading, and is awaited on the way out.
+    void sandbox.close();
+    // An agent that makes attempts has printed their scores, which is no answer.
+    return { changes, answer: written ?? ((!last && ran?.stdout) || undefined) };
+  };
+  const collected = collect();
+  const final = await collected.catch(() => undefined);
+  const isGraded = final && last?.submission === hashTree(final.changes) && last.answer === final.answer;
+  if (last && isGraded && last.error?.blame !== "infrastructure") return last;
+  return makeAttempt(services, member, {
+    collect: () => collected,
+    message: last && "(the final worktree)",
+    signal,
+  });
 }

@@ -1,14 +1,51 @@
+import { ProctorError } from "../errors.js";
 import type { Builder } from "../image/build-image.js";
 import type { BuiltTask } from "../image/built-task.js";
+import { variablesOf } from "../image/grader-image.js";
+import { GUEST_PROGRAMS } from "../image/guest-volume.js";
+import type { ExecResult } from "../sandbox/command.js";
 import { Sandbox } from "../sandbox/sandbox.js";
+import { packTree } from "../task/pack-tree.js";
+import { WORKSPACE } from "../task/task.js";
+import { type Tree, withLinksContained } from "../task/tree.js";
 
 /** Starts an agent's sandbox: the task's image with its checkout of the seed, and nothing private. */
 export function startWorktree(
   builder: Builder,
-  built: BuiltTask,
+  { agentImage: image, task }: BuiltTask,
   ttl: number,
   signal?: AbortSignal,
 ): Promise<Sandbox> {
-  const resources = built.task.config.environment;
-  return Sandbox.start(builder, { image: built.agentImage, role: "agent", resources, ttl, signal });
+  const env = { PATH: [variablesOf(image).PATH, GUEST_PROGRAMS].filter(Boolean).join(":") };
+  return Sandbox.start(builder, {
+    image,
+    role: "agent",
+    resources: task.config.environment,
+    env,
+    ttl,
+    signal,
+  });
+}
+
+// Git runs inside the agent's sandbox and as its user. The control plane never opens an agent's repository.
+function runGit(sandbox: Sandbox, script: string, message = ""): Promise<ExecResult> {
+  return sandbox.exec(script, { cwd: WORKSPACE, env: { MESSAGE: message }, timeout: 120, keep: 4096 });
+}
+
+const COMMIT =
+  'git add --all && git commit --quiet --allow-empty --no-verify --message "$MESSAGE" && git rev-parse HEAD';
+
+/** Gives the commit, or nothing where git fails: what is graded is the files, and not the history. */
+export async function commitWorktree(sandbox: Sandbox, message: string): Promise<string | undefined> {
+  return /^[0-9a-f]{40,64}$/m.exec((await runGit(sandbox, COMMIT, message)).stdout)?.[0];
+}
+
+/** Makes the worktree the seed with `changes`. What it held is committed first, so nothing is lost. */
+export async function replaceWorktree(sandbox: Sandbox, changes: Tree, message: string): Promise<void> {
+  const toSeed = 'git read-tree --reset -u "$(git rev-list --max-parents=0 HEAD | tail -n 1)"';
+  const { exitCode, stderr } = await runGit(sandbox, `${COMMIT} && ${toSeed}`, `Before: ${message}`);
+  if (exitCode !== 0)
+    throw new ProctorError("conflict", `The worktree is unchanged, as git failed: ${stderr.trim()}`);
+  await sandbox.files.unpack(WORKSPACE, packTree(withLinksContained(changes, WORKSPACE).tree));
+  await commitWorktree(sandbox, message);
 }

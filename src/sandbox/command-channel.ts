@@ -16,6 +16,8 @@ const Reply = Exit.extend({ refused: z.string().optional() });
 export interface SpawnRequest {
   argv?: string[];
   shell?: string;
+  /** In place of a command: the next connection to this Unix socket. */
+  accept?: string;
   env: Record<string, string>;
   cwd: string;
   user: string;

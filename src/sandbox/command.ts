@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { ProctorError } from "../errors.js";
 import { LIMITS, MiB } from "../limits.js";
-import { Seconds, UserName } from "../task/config.js";
 import { parseInput } from "../task/explain-issue.js";
+import { Seconds, UserName } from "../task/fields.js";
 import { Exit } from "./command-channel.js";
 
 const Argument = z

@@ -31,6 +31,8 @@ export interface SandboxSpec {
   role: "agent" | "grader";
   resources: Pick<EnvironmentConfig, "cpus" | "memory" | "pids" | "runtime">;
   mounts?: VolumeMount[];
+  /** For every command, over the image's own. */
+  env?: Record<string, string>;
   /** Seconds until it is removed, whatever it is doing. Zero is never. */
   ttl: number;
   signal?: AbortSignal;
@@ -62,13 +64,15 @@ export class Sandbox implements AsyncDisposable {
   readonly containerId: string;
   /** Resolves when the sandbox is closed, expires or is lost. */
   readonly ended: Promise<unknown>;
+  readonly #env: Record<string, string> | undefined;
   readonly #pipe: Pipe;
   readonly #removed: Promise<void>;
   #startedAt = 0;
 
-  private constructor(engine: Engine, containerId: string, pipe: Pipe, { image, ttl }: SandboxSpec) {
+  private constructor(engine: Engine, containerId: string, pipe: Pipe, { image, ttl, env }: SandboxSpec) {
     this.user = image.user || "0";
     this.cwd = image.workdir;
+    this.#env = env;
     this.containerId = containerId;
     this.ended = pipe.closed;
     this.#pipe = pipe;
@@ -155,7 +159,7 @@ export class Sandbox implements AsyncDisposable {
 
   #requestFor(command: Command, options: ExecOptions): Omit<SpawnRequest, "hasInput" | "collected"> {
     options.signal?.throwIfAborted();
-    const { cwd, env = {}, user = this.user, timeout } = checkCommand(command, options);
+    const { cwd, env, user = this.user, timeout } = checkCommand(command, options);
     if (this.#pipe.openChannels >= LIMITS.commandsPerSandbox) {
       throw new ProctorError(
         "at_capacity",
@@ -163,7 +167,19 @@ export class Sandbox implements AsyncDisposable {
       );
     }
     const program = typeof command === "string" ? { shell: command } : { argv: command };
-    return { ...program, cwd: cwd ? posix.resolve(this.cwd, cwd) : this.cwd, env, user, timeout };
+    return {
+      ...program,
+      cwd: cwd ? posix.resolve(this.cwd, cwd) : this.cwd,
+      env: { ...this.#env, ...env },
+      user,
+      timeout,
+    };
+  }
+
+  /** @internal The next connection to a Unix socket in the sandbox, as if it were a command. */
+  accept(socket: string): SandboxProcess {
+    const unused = { env: {}, cwd: "/", user: ROOT, timeout: 0 };
+    return new SandboxProcess(this.#pipe, { ...unused, accept: socket, hasInput: true, collected: false });
   }
 
   /** Kills every process but the guest, and resolves when they are gone. */

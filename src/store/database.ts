@@ -1,7 +1,8 @@
 import { mkdirSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { type InsertObject, Kysely, type SqliteDatabase, SqliteDialect } from "kysely";
 import Database from "libsql";
+import type { Host } from "../engine/host.js";
 import { messageOf, ProctorError } from "../errors.js";
 import { STORE_FILE } from "../task/scan-folder.js";
 import { migrate } from "./migrations.js";
@@ -45,4 +46,17 @@ export async function insertAll<T extends keyof Tables>(
       .values(rows.slice(start, start + 500))
       .execute();
   }
+}
+
+export async function written<T>(query: Promise<T>): Promise<T> {
+  try {
+    return await query;
+  } catch (cause) {
+    if (cause instanceof ProctorError) throw cause;
+    throw new ProctorError("store_failed", `Could not write to the store: ${messageOf(cause)}.`, { cause });
+  }
+}
+
+export function dataFolder({ env }: Host): string {
+  return resolve(env.PROCTOR_DATA || ".proctor");
 }

@@ -32,24 +32,34 @@ const createTables: Migration = async ({ schema }) => {
     .addUniqueConstraint("rollouts_of_run", ["run_id", "position"])
     .execute();
   await schema
-    .createTable("submissions")
+    .createTable("trees")
     .addColumn("id", "text", (column) => column.primaryKey())
-    .addColumn("changes", "blob", (column) => column.notNull())
+    .addColumn("archive", "blob", (column) => column.notNull())
     .execute();
   await schema
     .createTable("attempts")
-    .addColumn("id", "text", (column) => column.primaryKey())
+    .addColumn("position", "integer", (column) => column.primaryKey().autoIncrement())
+    .addColumn("id", "text", (column) => column.notNull().unique())
+    .addColumn("run_id", "text", (column) => column.references("runs.id"))
+    .addColumn("team", "text", (column) => column.notNull())
     .addColumn("subject", "text", (column) => column.notNull())
-    .addColumn("task", "text", (column) => column.notNull())
     .addColumn("task_id", "text", (column) => column.notNull())
-    .addColumn("submission_id", "text", (column) => column.references("submissions.id"))
-    .addColumn("answer_json", "text", (column) => column.notNull())
-    .addColumn("message_json", "text", (column) => column.notNull())
-    .addColumn("score", "double precision")
-    .addColumn("grade_json", "text", (column) => column.notNull())
-    .addColumn("created_at", "text", (column) => column.notNull())
+    .addColumn("rank", "double precision")
+    .addColumn("record_json", "text", (column) => column.notNull())
     .execute();
-  await schema.createIndex("attempts_of_subject").on("attempts").column("subject").execute();
+  for (const column of ["run_id", "team", "subject"]) {
+    await schema.createIndex(`attempts_by_${column}`).on("attempts").column(column).execute();
+  }
+  await schema
+    .createTable("shared_items")
+    .addColumn("team", "text", (column) => column.notNull())
+    .addColumn("kind", "text", (column) => column.notNull())
+    .addColumn("name", "text", (column) => column.notNull())
+    .addColumn("creator", "text", (column) => column.notNull())
+    .addColumn("tree", "text", (column) => column.notNull().references("trees.id"))
+    .addColumn("created_at", "text", (column) => column.notNull())
+    .addPrimaryKeyConstraint("shared_item", ["team", "kind", "name"])
+    .execute();
   await schema
     .createTable("events")
     .addColumn("id", "integer", (column) => column.primaryKey().autoIncrement())

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { Failure } from "../errors.js";
+import { Isolation } from "../task/config.js";
 
 // The shapes that are stored and given out. They are here because everything above shares them.
 
@@ -15,7 +16,9 @@ export const Grade = z.object({
   score: z.number().nullable().describe("A finite number that the grader gave, or null with an error."),
   feedback: z.string().optional().describe("What the grader tells the agent."),
   subscores: z.array(SubScore).optional(),
+  metadata: z.record(z.string(), z.unknown()).optional(),
   error: Failure.optional(),
+  isolation: Isolation.optional().describe("How far submitted code was kept from the grader, if one ran."),
   ignored: z
     .array(z.string())
     .optional()
@@ -31,10 +34,23 @@ export function ungraded(error: Failure): Grade {
 export const Attempt = Grade.extend({
   id: z.string(),
   task: z.string(),
+  taskId: z.string(),
+  direction: z.enum(["maximize", "minimize"]),
+  run: z.string().optional(),
+  team: z.string().describe("The agents who could see this attempt."),
+  agent: z.string(),
+  subject: z.string().describe("The rollout or sandbox whose work this is."),
+  status: z
+    .enum(["improved", "baseline", "regressed", "crashed", "timeout"])
+    .describe("The first three compare the score with the best that this agent had before."),
+  tune: z.boolean().optional().describe("A cheaper grading, which counts for no best and no leaderboard."),
+  commit: z.string().optional().describe("In the agent's own repository."),
   submission: z
     .string()
     .optional()
-    .describe("A hash of the changes. Absent if the worktree could not be read."),
+    .describe("The tree of changes. Absent if the worktree could not be read."),
+  originals: z.string().optional().describe("The tree of the seed's files that were changed."),
+  logs: z.string().optional().describe("The tree of the grader's eval logs."),
   answer: z.string().optional(),
   message: z.string().optional(),
   createdAt: z.string(),
@@ -58,6 +74,12 @@ export const Rollout = Grade.extend({
     .optional()
     .describe("How the agent's command ended."),
   attempt: z.string().optional(),
+  team: z.string().optional(),
+  agentName: z.string().optional(),
+  stopped: z
+    .enum(["attempt_cap", "target_score", "time_limit"])
+    .optional()
+    .describe("What ended the agent's work."),
   seconds: z.number().optional(),
 });
 export type Rollout = z.output<typeof Rollout>;
@@ -67,4 +89,14 @@ export interface TraceEvent {
   type: string;
   at: string;
   data: Record<string, unknown>;
+}
+
+/** A note or a skill that an agent has shared with its team. */
+export interface SharedItem {
+  kind: "note" | "skill";
+  name: string;
+  creator: string;
+  /** The tree of its files. */
+  tree: string;
+  createdAt: string;
 }

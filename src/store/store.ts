@@ -1,7 +1,8 @@
-import { messageOf, ProctorError } from "../errors.js";
+import { ProctorError } from "../errors.js";
 import { hashTree, type Tree } from "../task/tree.js";
-import { type Db, insertAll, openDatabase } from "./database.js";
-import type { Attempt, Rollout } from "./records.js";
+import { Attempts } from "./attempts.js";
+import { type Db, insertAll, openDatabase, written } from "./database.js";
+import type { Rollout, SharedItem } from "./records.js";
 import type { Tables } from "./tables.js";
 import { Trace } from "./trace.js";
 import { blobOf, treeOf } from "./tree-blob.js";
@@ -22,12 +23,14 @@ function rowOf({
 /** Results, submissions, traces and uploaded tasks. */
 export class Store {
   readonly trace: Trace;
+  readonly attempts: Attempts;
 
   private constructor(
     readonly folder: string,
     private readonly db: Db,
   ) {
     this.trace = new Trace(db);
+    this.attempts = new Attempts(db);
   }
 
   static async open(folder: string): Promise<Store> {
@@ -35,12 +38,12 @@ export class Store {
   }
 
   async close(): Promise<void> {
-    await this.#write(this.trace.flush()).finally(() => this.db.destroy());
+    await written(this.trace.flush()).finally(() => this.db.destroy());
   }
 
   async saveTask(id: string, name: string, files: Tree): Promise<void> {
     const row = { id, name, archive: await blobOf(files), created_at: now() };
-    await this.#write(
+    await written(
       this.db
         .insertInto("tasks")
         .values(row)
@@ -68,18 +71,29 @@ export class Store {
         throw new ProctorError("conflict", `A run named ${id} exists. Choose another id.`);
       await insertAll(db, "rollouts", rows);
     };
-    await this.#write(this.db.transaction().execute(create));
+    await written(this.db.transaction().execute(create));
   }
 
   async finishRun(id: string): Promise<void> {
-    await this.#write(this.db.updateTable("runs").set({ finished_at: now() }).where("id", "=", id).execute());
+    await written(this.db.updateTable("runs").set({ finished_at: now() }).where("id", "=", id).execute());
+  }
+
+  /** The id of a run that is stored: the one named, or else the latest. */
+  async findRun(id?: string): Promise<string> {
+    const latest = this.db.selectFrom("runs").select("id").orderBy("created_at", "desc").limit(1);
+    const run = await (id === undefined ? latest : latest.where("id", "=", id)).executeTakeFirst();
+    if (run) return run.id;
+    throw new ProctorError(
+      "not_found",
+      `There is no run${id === undefined ? "" : ` ${id}`} in ${this.folder}.`,
+    );
   }
 
   /** The trace so far is written first, so that a stored result has its own. */
   async updateRollout(rollout: Rollout): Promise<void> {
-    await this.#write(this.trace.flush());
+    await written(this.trace.flush());
     const { id, ...row } = rowOf(rollout);
-    await this.#write(this.db.updateTable("rollouts").set(row).where("id", "=", id).execute());
+    await written(this.db.updateTable("rollouts").set(row).where("id", "=", id).execute());
   }
 
   async rollouts(runId: string): Promise<Rollout[]> {
@@ -95,15 +109,14 @@ export class Store {
     }));
   }
 
-  /** Equal changes are stored once. Gives their id. */
-  async saveSubmission(changes: Tree): Promise<string> {
-    const id = hashTree(changes);
-    if (await this.db.selectFrom("submissions").select("id").where("id", "=", id).executeTakeFirst())
-      return id;
-    const row = { id, changes: await blobOf(changes) };
-    await this.#write(
+  /** Equal trees are stored once. Gives the tree's id. */
+  async saveTree(tree: Tree): Promise<string> {
+    const id = hashTree(tree);
+    if (await this.db.selectFrom("trees").select("id").where("id", "=", id).executeTakeFirst()) return id;
+    const row = { id, archive: await blobOf(tree) };
+    await written(
       this.db
-        .insertInto("submissions")
+        .insertInto("trees")
         .values(row)
         .onConflict((old) => old.doNothing())
         .execute(),
@@ -111,58 +124,36 @@ export class Store {
     return id;
   }
 
-  async submission(id: string): Promise<Tree | undefined> {
-    const row = await this.db
-      .selectFrom("submissions")
-      .select("changes")
-      .where("id", "=", id)
-      .executeTakeFirst();
-    return row && treeOf(row.changes);
+  /** No id stands for an empty tree. */
+  async tree(id: string | undefined): Promise<Tree> {
+    if (id === undefined) return [];
+    return treeOf(
+      (await this.db.selectFrom("trees").select("archive").where("id", "=", id).executeTakeFirstOrThrow())
+        .archive,
+    );
   }
 
-  async saveAttempt(subject: string, taskId: string, attempt: Attempt): Promise<void> {
-    const { id, task, submission, answer, message, createdAt, ...grade } = attempt;
-    const row: Tables["attempts"] = {
-      ...{ id, subject, task, task_id: taskId, submission_id: submission ?? null, created_at: createdAt },
-      ...{ answer_json: JSON.stringify(answer ?? null), message_json: JSON.stringify(message ?? null) },
-      ...{ score: grade.score, grade_json: JSON.stringify(grade) },
-    };
-    await this.#write(this.db.insertInto("attempts").values(row).execute());
+  /** Adds a note or a skill, or replaces it if its creator is the same. Says whether it did. */
+  async share(team: string, { createdAt, ...item }: SharedItem): Promise<boolean> {
+    const insert = this.db
+      .insertInto("shared_items")
+      .values({ team, ...item, created_at: createdAt })
+      .onConflict((old) =>
+        old
+          .columns(["team", "kind", "name"])
+          .doUpdateSet({ tree: item.tree })
+          .where("shared_items.creator", "=", item.creator),
+      );
+    return Boolean((await written(insert.executeTakeFirst())).numInsertedOrUpdatedRows);
   }
 
-  /** The attempts of a rollout or a sandbox, oldest first. */
-  async attempts(subject: string): Promise<Attempt[]> {
-    const rows = await this.db
-      .selectFrom("attempts")
-      .selectAll()
-      .where("subject", "=", subject)
+  sharedItems(team: string): Promise<SharedItem[]> {
+    const columns = ["kind", "name", "creator", "tree", "created_at as createdAt"] as const;
+    return this.db
+      .selectFrom("shared_items")
+      .select(columns)
+      .where("team", "=", team)
       .orderBy("created_at")
       .execute();
-    return rows.map((row) => ({
-      ...{
-        id: row.id,
-        task: row.task,
-        submission: row.submission_id ?? undefined,
-        createdAt: row.created_at,
-      },
-      ...{
-        answer: JSON.parse(row.answer_json) ?? undefined,
-        message: JSON.parse(row.message_json) ?? undefined,
-      },
-      ...JSON.parse(row.grade_json),
-    }));
-  }
-
-  async #write(query: Promise<unknown>): Promise<void> {
-    try {
-      await query;
-    } catch (cause) {
-      if (cause instanceof ProctorError) throw cause;
-      throw new ProctorError(
-        "store_failed",
-        `Could not write to the store in ${this.folder}: ${messageOf(cause)}.`,
-        { cause },
-      );
-    }
   }
 }

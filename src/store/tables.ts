@@ -17,19 +17,26 @@ export interface Tables {
     /** The rest of the rollout's result. */
     result_json: string;
   };
-  /** Differences from a seed, by content hash. `changes` is a gzip tar in which a deletion is a character device. */
-  submissions: { id: string; changes: Uint8Array };
+  /** Submissions and other files, by content hash. `archive` is a gzip tar in which a deletion is a character device. */
+  trees: { id: string; archive: Uint8Array };
+  /** The columns besides `record_json` repeat what queries need of it. */
   attempts: {
+    position: Generated<number>;
     id: string;
-    /** The rollout or sandbox whose work this is. */
+    run_id: string | null;
+    team: string;
     subject: string;
-    task: string;
     task_id: string;
-    submission_id: string | null;
-    answer_json: string;
-    message_json: string;
-    score: number | null;
-    grade_json: string;
+    /** The score, negated where higher is better. Null for what is on no leaderboard. */
+    rank: number | null;
+    record_json: string;
+  };
+  shared_items: {
+    team: string;
+    kind: "note" | "skill";
+    name: string;
+    creator: string;
+    tree: string;
     created_at: string;
   };
   events: { id: Generated<number>; subject: string; type: string; data_json: string; at: string };

@@ -1,59 +1,19 @@
-import { posix } from "node:path";
 import { z } from "zod";
-import { isImageName } from "../engine/images.js";
-import { GiB, KiB, LIMITS, MiB } from "../limits.js";
-
-/** YAML leaves a key with nothing after it as null, which means the same as leaving it out. */
-const or = <T extends z.ZodType>(schema: T, fallback: unknown) =>
-  z.preprocess((value) => value ?? fallback, schema);
-const maybe = <T extends z.ZodType>(schema: T) =>
-  z.preprocess((value) => value ?? undefined, schema.optional());
-
-/** A number, quoted or not. */
-const numeric = <T extends z.ZodType<number>>(schema: T) =>
-  z.preprocess(
-    (value) => (typeof value === "string" && /^\s*-?\d+(\.\d+)?\s*$/.test(value) ? Number(value) : value),
-    schema,
-  );
-
-/** Text that YAML may have taken for a number, as in `name: 2048`. */
-const text = z.preprocess((value) => (typeof value === "number" ? String(value) : value), z.string());
-const filled = text.pipe(z.string().regex(/\S/, "must not be empty"));
-const word = (pattern: RegExp, message: string) =>
-  text.pipe(z.string().trim().max(255).regex(pattern, message));
-
-export const ShellLine = z
-  .string()
-  .regex(/\S/, "must not be empty")
-  .refine((line) => !line.includes("\0"), "must not hold a NUL")
-  .refine(
-    (line) => Buffer.byteLength(line) <= LIMITS.argument,
-    "must be under 128 KiB: put the rest in a file",
-  );
-
-export const Seconds = z.number().min(0).max(LIMITS.seconds);
-export const ImageName = z
-  .string()
-  .trim()
-  .refine(isImageName, "must be an image's name, such as proctor/base");
-export const UserName = word(
-  /^\w[\w.-]*(:\w[\w.-]*)?$/,
-  "must be a user's name or number, such as agent or 1000:1000",
-);
-
-const UNITS: Record<string, number> = { "": 1, k: KiB, m: MiB, g: GiB };
-const memory = z.unknown().transform((value, context) => {
-  const [, amount, unit = ""] = /^(\d+(?:\.\d+)?)\s*(?:([kmg])i?)?b?$/i.exec(String(value).trim()) ?? [];
-  const bytes = Math.round(Number(amount) * (UNITS[unit.toLowerCase()] ?? 1));
-  if (bytes >= 32 * MiB && bytes <= 4096 * GiB) return bytes;
-  context.addIssue({ code: "custom", message: "must be a size of 32m or more, such as 512m or 2g" });
-  return z.NEVER;
-});
-
-/** A path below the task's folder, also as Windows spells it. */
-const insidePath = filled
-  .transform((path) => posix.normalize(path.trim().replaceAll("\\", "/")).replace(/(.)\/$/, "$1"))
-  .refine((path) => !/^(\/|\.$|\.\.(\/|$))/.test(path), "must be a path inside the task's folder");
+import { Check } from "./check.js";
+import {
+  filled,
+  ImageName,
+  insidePath,
+  maybe,
+  memory,
+  numeric,
+  or,
+  Seconds,
+  ShellLine,
+  text,
+  UserName,
+  word,
+} from "./fields.js";
 
 const Environment = z.object({
   image: maybe(ImageName),
@@ -69,14 +29,59 @@ const Environment = z.object({
   tools: or(z.array(z.unknown()).max(0, "is not supported: sandboxes have no bridged tools"), []),
 });
 
+export const SCRIPT_FILE = /^[^:]+\.m?[jt]s$/;
+const PYTHON_CLASS = /^[\p{L}_][\p{L}\d_.]*:[\p{L}_][\p{L}\d_]*$/u;
+
+export const Isolation = z.enum(["strict", "user", "none"]);
+export type Isolation = z.output<typeof Isolation>;
+
+const removed = z
+  .never(
+    'was removed. Write a TaskGrader, and name it as in `entrypoint: "my_pkg.grader:Grader"` with `setup: ["uv pip install -e ./grader"]`',
+  )
+  .optional();
+
 const Grader = z.object({
   command: maybe(ShellLine),
+  entrypoint: or(
+    z
+      .string()
+      .trim()
+      .refine(
+        (name) => name === "" || SCRIPT_FILE.test(name) || PYTHON_CLASS.test(name),
+        "must be module:Class, or a TypeScript file",
+      ),
+    "",
+  ),
+  checks: maybe(
+    z
+      .array(Check)
+      .min(1)
+      .max(200)
+      .refine(
+        (checks) => checks.some(({ weight = 1 }) => weight > 0),
+        "must have a check with a positive weight",
+      ),
+  ),
+  setup: or(z.array(ShellLine), []),
   private: or(z.array(insidePath), []),
   protect: or(z.array(filled), []),
   expose: or(z.array(insidePath), []),
+  show_output: or(z.boolean(), false),
+  isolation: or(Isolation, "strict"),
+  allow_links: or(z.boolean(), false),
   timeout: or(numeric(Seconds), 300),
   direction: or(z.enum(["maximize", "minimize"]), "maximize"),
   args: or(z.record(z.string(), z.unknown()), {}),
+  type: removed,
+  module: removed,
+});
+
+const Agents = z.object({
+  count: or(numeric(z.int().min(1).max(64)), 1),
+  timeout: or(numeric(Seconds), 1200),
+  max_attempts: or(numeric(z.int().min(0).max(100_000)), 1000),
+  target_score: maybe(numeric(z.number())),
 });
 
 /** task.yaml. */
@@ -87,9 +92,9 @@ export const TaskConfig = z.object({
     tips: or(text, ""),
   }),
   environment: or(Environment, {}),
-  workspace: or(z.object({ setup: or(z.array(ShellLine), []) }), {}),
+  workspace: or(z.object({ setup: or(z.array(ShellLine), []), repo_path: or(z.string(), ".") }), {}),
   grader: or(Grader, {}),
-  agents: or(z.object({ timeout: or(numeric(Seconds), 1200) }), {}),
+  agents: or(Agents, {}),
 });
 export type TaskConfig = z.output<typeof TaskConfig>;
 
@@ -99,20 +104,10 @@ export const defaultEnvironment = (): EnvironmentConfig => Environment.parse({})
 /** Keys that steer CORAL's own orchestrator. They are accepted, and have no effect. */
 export const INERT_KEYS: Record<string, string[]> = {
   "": ["run", "sharing", "task_dir"],
-  workspace: ["results_dir", "repo_path", "base_dir", "run_dir"],
+  workspace: ["results_dir", "base_dir", "run_dir"],
   grader: ["max_pending_per_agent", "parallel"],
   agents: [
-    ...[
-      "count",
-      "runtime",
-      "model",
-      "runtime_options",
-      "assignments",
-      "max_turns",
-      "heartbeat",
-      "skills",
-      "research",
-    ],
+    ...["runtime", "model", "runtime_options", "assignments", "max_turns", "heartbeat", "skills", "research"],
     ...["stagger_seconds", "gateway", "warmstart", "restart_burst_threshold", "restart_burst_window"],
     ...["restart_pause_seconds", "grader_pending_max_age", "min_clean_runtime_seconds"],
     ...["reflect_every", "heartbeat_every"],

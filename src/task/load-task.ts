@@ -6,9 +6,12 @@ import { contentHash } from "../content-hash.js";
 import { decodeText } from "../decode-text.js";
 import { ProctorError } from "../errors.js";
 import { formatBytes, LIMITS } from "../limits.js";
+import { bundleScript } from "./bundle-script.js";
+import { chooseGrader, GRADER_FOLDERS, graderSourcePaths, graderWarnings } from "./choose-grader.js";
 import { type ConfigFile, parseConfigFile } from "./config-file.js";
+import { outsideSources, startingRepo } from "./outside-folders.js";
 import { LEFT_OUT, scanFolder } from "./scan-folder.js";
-import { type GraderSpec, PRIVATE, SOLUTION, type Task, WORKSPACE } from "./task.js";
+import { BUNDLE, PRIVATE, SOLUTION, TASK_IN_SOURCE, type Task, WORKSPACE } from "./task.js";
 import {
   completed,
   contentOf,
@@ -17,6 +20,7 @@ import {
   findFile,
   hashTree,
   isWithin,
+  placedUnder,
   subtree,
   type Tree,
   withLinksContained,
@@ -24,13 +28,12 @@ import {
 } from "./tree.js";
 
 const CONFIG = "task.yaml";
-const PYTHON_GRADER = "eval/grader.py";
-/** By convention these folders hold the grader, so they are private whether listed or not. */
-const GRADER_FOLDERS = ["eval", "grader"];
 
 export interface LoadOptions {
   /** Overrides, each as `key.path=value` with the value in YAML. */
   set?: readonly string[];
+  /** Folders outside the task that it may use. */
+  allowPath?: readonly string[];
 }
 
 /**
@@ -89,8 +92,7 @@ async function taskFromTree(found: Tree, folder: string, options: LoadOptions): 
   if (!configBytes)
     throw new ProctorError("bad_task", `There is no ${CONFIG} at the top of ${folder || "the archive"}.`);
   const file = parseConfigFile(configBytes, nameOf(CONFIG), options.set);
-  const { config } = file;
-  const warnings = [...file.warnings];
+  const { config, warnings } = file;
   const contained = (part: Tree, root: string, from: string): Tree => {
     const { tree, dropped } = withLinksContained(part, root);
     warnings.push(
@@ -100,7 +102,13 @@ async function taskFromTree(found: Tree, folder: string, options: LoadOptions): 
   };
 
   checkPrivatePaths(file, tree);
-  const privateRoots = [...GRADER_FOLDERS, ...config.grader.private, ...config.grader.expose];
+  const grader = chooseGrader(file, tree);
+  warnings.push(...graderWarnings(file, grader));
+  const privateRoots = [
+    ...graderSourcePaths(grader, config.grader.setup, tree),
+    ...config.grader.private,
+    ...config.grader.expose,
+  ];
   const isPrivate = ({ path }: Entry) => privateRoots.some((root) => isWithin(path, root));
   // task.yaml holds the grader's command and arguments.
   const open = tree.filter(
@@ -115,19 +123,37 @@ async function taskFromTree(found: Tree, folder: string, options: LoadOptions): 
   const solution =
     findFile(tree, "solution/solve.sh") && contained(subtree(tree, "solution"), SOLUTION, "solution");
 
+  const where = { folder, allowed: options.allowPath ?? [] };
+  const repo = await startingRepo(file, open, where);
+  const seed = completed([
+    ...contained(repo.tree, WORKSPACE, repo.from),
+    ...contained(subtree(open, "seed"), WORKSPACE, "seed"),
+  ]);
+  const hidden = await withCleanScripts(contained(completed(tree.filter(isPrivate)), PRIVATE, ""));
+  let graderSource: Tree = [];
+  if (grader.kind === "script") graderSource = [fileOf(BUNDLE, await bundleScript(hidden, grader.path))];
+  if (grader.kind === "python" && grader.entrypoint && config.grader.setup.length > 0) {
+    const own = [...open.filter(({ path }) => !isWithin(path, "seed")), ...hidden];
+    graderSource = [...(await outsideSources(file, where)), ...placedUnder(TASK_IN_SOURCE, own)];
+  }
+
   const { name, description, tips } = config.task;
   return {
-    id: contentHash(hashTree(tree), options.set ?? []),
+    id: contentHash(
+      hashTree([...tree, ...repo.tree, ...(grader.kind === "python" ? graderSource : [])]),
+      options.set ?? [],
+    ),
     name,
     prompt: [description.trim(), tips.trim() && `Tips:\n${tips.trim()}`].filter(Boolean).join("\n\n"),
     config,
-    grader: chooseGrader(file, tree),
-    seed: contained(subtree(open, "seed"), WORKSPACE, "seed"),
+    grader,
+    graderSource,
+    seed,
     dockerfile:
       dockerfile === undefined || config.environment.image
         ? undefined
         : { text: dockerfile, context: open.filter(({ path }) => !ignored.ignores(path)) },
-    private: await withCleanScripts(contained(completed(tree.filter(isPrivate)), PRIVATE, "")),
+    private: hidden,
     solution: solution && (await withCleanScripts(solution)),
     warnings,
   };
@@ -154,13 +180,6 @@ function checkPrivatePaths({ config, about }: ConfigFile, tree: Tree): void {
     }),
   );
   if (problems.length > 0) throw new ProctorError("bad_task", problems.join("\n"));
-}
-
-function chooseGrader({ config, about, warnings }: ConfigFile, tree: Tree): GraderSpec {
-  if (config.grader.command) return { kind: "command", command: config.grader.command };
-  if (findFile(tree, PYTHON_GRADER)) return { kind: "python-file", path: PYTHON_GRADER };
-  const problem = about(["grader"], `names no grader. Set grader.command, or add ${PYTHON_GRADER}.`);
-  throw new ProctorError("bad_task", [problem, ...warnings].join("\n"));
 }
 
 /** Shells choke on CRLF and byte-order marks, and Python on UTF-16. All other files stay byte for byte. */

@@ -1,3 +1,4 @@
+import type { Check } from "./check.js";
 import type { TaskConfig } from "./config.js";
 import type { Tree } from "./tree.js";
 
@@ -8,10 +9,18 @@ export const PRIVATE = "/grading/private";
 /** Where the `oracle` agent finds the solution. */
 export const SOLUTION = "/solution";
 
+/** A TypeScript grader, among the grader's sources. */
+export const BUNDLE = "grader.mjs";
+/** Where `grader.setup` runs, below the grader's sources: deep enough for paths such as `../grader`. */
+export const TASK_IN_SOURCE = "up4/up3/up2/up1/task";
+
 export type GraderSpec =
   | { kind: "command"; command: string }
-  /** A CORAL grader: the class `Grader` in a private file. */
-  | { kind: "python-file"; path: string };
+  | { kind: "checks"; checks: Check[] }
+  /** A TypeScript file among the private ones. */
+  | { kind: "script"; path: string }
+  /** A CORAL grader: `module:Class`, or "" for eval/grader.py. */
+  | { kind: "python"; entrypoint: string };
 
 /** A task, already divided by who may see what. */
 export interface Task {
@@ -27,7 +36,14 @@ export interface Task {
   dockerfile?: { text: string; context: Tree };
   /** For the grader alone. */
   private: Tree;
+  /** For the grader's layer alone: what `grader.setup` installs from, or a bundled TypeScript grader. */
+  graderSource: Tree;
   /** For the `oracle` agent alone. It holds `solve.sh`. */
   solution?: Tree;
   warnings: string[];
+}
+
+/** Whether `score` is better than `other`, by the task's direction. */
+export function beats(direction: TaskConfig["grader"]["direction"], score: number, other: number): boolean {
+  return direction === "maximize" ? score > other : score < other;
 }

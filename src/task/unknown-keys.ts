@@ -8,11 +8,13 @@ function shapeOf(schema: z.core.$ZodType | undefined): z.ZodRawShape | undefined
   return schema instanceof z.ZodOptional ? shapeOf(schema.unwrap()) : undefined;
 }
 
+const isRemoved = (schema: z.core.$ZodType | undefined) =>
+  schema instanceof z.ZodOptional && schema.unwrap() instanceof z.ZodNever;
+
 function knownPaths(schema: z.core.$ZodType, path: string[] = []): string[][] {
-  return Object.entries(shapeOf(schema) ?? {}).flatMap(([key, child]) => [
-    [...path, key],
-    ...knownPaths(child, [...path, key]),
-  ]);
+  return Object.entries(shapeOf(schema) ?? {})
+    .filter(([, child]) => !isRemoved(child))
+    .flatMap(([key, child]) => [[...path, key], ...knownPaths(child, [...path, key])]);
 }
 
 /** A sibling with a similar name, or the same name in another section. */
@@ -38,7 +40,16 @@ export function unknownKeys(
   const known = [...Object.keys(shape), ...(INERT_KEYS[path.join(".")] ?? [])];
   return Object.entries(data).flatMap(([key, value]) => {
     const here = [...path, key];
-    if (!known.includes(key)) return [{ path: here, nearest: nearest(here, known) }];
+    if (!known.includes(key))
+      return [
+        {
+          path: here,
+          nearest: nearest(
+            here,
+            known.filter((name) => !isRemoved(shape[name])),
+          ),
+        },
+      ];
     return shape[key] ? unknownKeys(value, shape[key], here) : [];
   });
 }

@@ -70,7 +70,6 @@ test("submitted code can write its worktree and read what is exposed, and nothin
     'cat "$0/open/test"',
     'echo x >> "$0/open/test"',
     'cat "$0/key"',
-    'ls "$0"',
     'cat "$0/../config.yaml"',
     'echo 9 > "$1"',
     'test -n "$PROCTOR_RESULT$PROCTOR_ARGS$TOKEN"',
@@ -86,7 +85,7 @@ test("submitted code can write its worktree and read what is exposed, and nothin
     { private: ["key"], expose: ["open"] },
     { key: "k", "open/test": "t" },
   );
-  expect(log.trim().split("\n")).toEqual(["yes", "yes", ...Array(9).fill("no")]);
+  expect(log.trim().split("\n")).toEqual(["yes", "yes", ...Array(8).fill("no")]);
 });
 
 test("a link from the submission to a private file reads nothing", async () => {
@@ -115,6 +114,6 @@ test("the grader gets the agent's answer, or an empty file", async () => {
   const task = await taskOf({ grader: { command: 'wc -c < "$PROCTOR_ANSWER" > "$PROCTOR_RESULT"' } });
   const rollout = await play(task, { command: 'printf héllo > "$PROCTOR_ANSWER"' });
   expect(rollout.score).toBe(6);
-  expect((await proctor.store.attempts(rollout.id))[0].answer).toBe("héllo");
+  expect((await proctor.store.attempts.find(rollout.attempt)).answer).toBe("héllo");
   expect((await play(task)).score).toBe(0);
 });

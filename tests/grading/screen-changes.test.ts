@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
-import { pathMatcher, screenChanges } from "../../src/grading/screen-changes.js";
+import { screenChanges } from "../../src/grading/screen-changes.js";
+import { pathMatcher } from "../../src/task/protection.js";
 import { fileOf } from "../../src/task/tree.js";
 
 test.each([

@@ -32,9 +32,9 @@ test("the result, the submission and the trace are stored", async () => {
     agent: { command: "echo 4 > value.txt" },
   });
   expect(await proctor.store.rollouts(id)).toEqual(rollouts);
-  const [attempt] = await proctor.store.attempts(rollouts[0].id);
+  const [attempt] = (await proctor.store.attempts.list({ subject: rollouts[0].id })).items;
   expect(attempt).toMatchObject({ id: rollouts[0].attempt, score: 4 });
-  expect(await proctor.store.submission(attempt.submission)).toMatchObject([
+  expect(await proctor.store.tree(attempt.submission)).toMatchObject([
     { path: "value.txt", source: Buffer.from("4\n") },
   ]);
   expect((await proctor.store.trace.of(rollouts[0].id)).map(({ type }) => type)).toEqual([

@@ -20,25 +20,24 @@ test("what is stored reads back whole after reopening, whatever text it holds", 
   const changes = [{ type: "deleted", path: "a" }, fileOf("b", Buffer.of(0, 255))];
   const first = await Store.open(folder);
   await first.createRun("run", {}, rollouts);
-  const submission = await first.saveSubmission(changes);
-  expect(await first.saveSubmission(changes)).toBe(submission);
+  const submission = await first.saveTree(changes);
+  expect(await first.saveTree(changes)).toBe(submission);
   const attempt = {
-    id: "a",
-    task: "t",
+    ...{ id: "attempt-a", task: "t", taskId: "t", team: "team", subject: "r0", direction: "maximize" },
     submission,
     answer: text,
     message: text,
     createdAt: "2026",
     score: 0.1,
   };
-  await first.saveAttempt("r0", "t", attempt);
+  await first.attempts.add(attempt);
   first.trace.add("r0", "note", { text });
   await first.close();
 
   const second = await Store.open(folder);
   expect(await second.rollouts("run")).toEqual(rollouts);
-  expect(await second.submission(submission)).toEqual(changes);
-  expect(await second.attempts("r0")).toEqual([attempt]);
+  expect(await second.tree(submission)).toEqual(changes);
+  expect(await second.attempts.find("a")).toEqual(attempt);
   expect(await second.trace.of("r0")).toMatchObject([{ type: "note", data: { text } }]);
   expect(statSync(join(folder, "proctor.db")).mode & 0o777).toBe(0o600);
   await second.close();

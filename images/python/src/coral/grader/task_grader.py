@@ -11,8 +11,6 @@ from typing import Any
 from coral.config import GraderConfig
 from coral.types import Score, ScoreBundle, Task
 
-PROCTOR_RUN = "/.proctor/bin/proctor-run"
-
 
 class TaskGrader(ABC):
     """The usual base of a grader: implement `evaluate`."""
@@ -90,17 +88,27 @@ class TaskGrader(ABC):
         return self.score(None, explanation, feedback)
 
     def get_python_command(self) -> list[str]:
-        return [PROCTOR_RUN, sys.executable]
+        """Starts a harness: Python on the grader's side, in which an imported submission is a stand-in."""
+        # Imported here, as a packaged grader's build has this package without the rest of the kit.
+        from proctor_kit import places, programs
+
+        programs.expect_harness()
+        has_project = (Path(self.codebase_path) / "pyproject.toml").exists()
+        return [places.TASK_PYTHON if has_project else sys.executable]
 
     def run_program(self, filename: str, *args: str, timeout: float | None = None) -> subprocess.CompletedProcess[str]:
         """Runs a file of the submission, as the submission's user. A bad exit raises nothing."""
         program = Path(self.codebase_path) / filename
         if not program.exists():
             raise FileNotFoundError(f"The submission has no {filename}")
-        command = [PROCTOR_RUN, sys.executable, str(program), *args]
+        from proctor_kit import places, sharing
+
+        sharing.share_paths_in(map(str, args))
+        command = [places.PROCTOR_RUN, places.TASK_PYTHON, str(program), *args]
         return _run(command, timeout or self.timeout, cwd=self.codebase_path)
 
     def run_script(self, script: str, *, timeout: float | None = 300) -> subprocess.CompletedProcess[str]:
+        """Runs a script of the grader's as a harness."""
         return _run([*self.get_python_command(), "-c", script], timeout)
 
     def run_script_json(self, script: str, *, timeout: float | None = 300) -> Any:

@@ -1,0 +1,56 @@
+import { ProctorError } from "../errors.js";
+import type { Builder } from "../image/build-image.js";
+import type { BuiltTask } from "../image/built-task.js";
+import { GUEST } from "../image/guest-volume.js";
+import { MiB } from "../limits.js";
+import { startWorktree } from "../rollout/worktree.js";
+import { ROOT } from "../sandbox/sandbox.js";
+import { WORKSPACE } from "../task/task.js";
+import { type FileEntry, isWithin, placedUnder } from "../task/tree.js";
+import type { Probe } from "./audit.js";
+
+/** A smaller file has a twin somewhere in any image, so it is looked for in the worktree alone. */
+const DISTINCTIVE_BYTES = 32;
+
+/** Looks, as root in an agent's sandbox, for a copy of any private file or any file of the solution. */
+export async function searchPrivateBytes(
+  builder: Builder,
+  built: BuiltTask,
+  signal?: AbortSignal,
+): Promise<Probe> {
+  const { task } = built;
+  const name = "search-private-bytes";
+  const all = [...task.private, ...placedUnder("solution", task.solution ?? [])];
+  const secrets = new Map(
+    all
+      .filter((entry): entry is FileEntry => entry.type === "file" && entry.size > 0)
+      .map((file) => [file.hash, file]),
+  );
+
+  await using sandbox = await startWorktree(builder, built, 3600, signal);
+  const stdin = JSON.stringify([...new Set([...secrets.values()].map(({ size }) => size))]);
+  const { exitCode, stdout, stderr } = await sandbox.exec([GUEST, "hashes"], {
+    user: ROOT,
+    stdin,
+    keep: 64 * MiB,
+    timeout: 3000,
+    signal,
+  });
+  if (exitCode !== 0)
+    throw new ProctorError("engine_failed", `The search of the agent's sandbox failed: ${stderr}`);
+
+  const copies = stdout.split("\n").flatMap((line) => {
+    const [secret, path] = [secrets.get(line.slice(0, 64)), line.slice(65)];
+    return secret && (secret.size >= DISTINCTIVE_BYTES || isWithin(path, WORKSPACE))
+      ? [`${secret.path} is at ${path}`]
+      : [];
+  });
+  if (copies.length === 0)
+    return { name, blocked: true, detail: `Root finds no copy of the ${secrets.size} private files.` };
+  return {
+    name,
+    blocked: false,
+    detail: `${copies.slice(0, 5).join("; ")}.`,
+    remedy: "Remove the copy from seed/, from the Dockerfile's context, or from what workspace.setup makes.",
+  };
+}

@@ -1,0 +1,199 @@
+import { posix } from "node:path";
+import { Command, CommanderError } from "commander";
+import { z } from "zod";
+import { readAnswer } from "../agent/agent.js";
+import { ProctorError } from "../errors.js";
+import { withholdsOutput } from "../grading/grade-submission.js";
+import { snapshot } from "../grading/submission.js";
+import { LIMITS } from "../limits.js";
+import { answerCalls } from "../sandbox/calls.js";
+import type { Sandbox } from "../sandbox/sandbox.js";
+import type { Attempt } from "../store/records.js";
+import { parseInput } from "../task/explain-issue.js";
+import { packTree } from "../task/pack-tree.js";
+import { readArchive } from "../task/read-archive.js";
+import { LEFT_OUT } from "../task/scan-folder.js";
+import { fileOf } from "../task/tree.js";
+import { wholeNumber } from "../whole-number.js";
+import { agentViewOf, describeToAgent } from "./agent-view.js";
+import { makeAttempt } from "./attempt.js";
+import { attemptTable, diffOf, logNamesOf, logOf, shortId } from "./attempt-text.js";
+import type { Services } from "./services.js";
+import { MAIN_FILE, Shelf } from "./sharing.js";
+import type { Member } from "./team.js";
+import { commitWorktree, replaceWorktree } from "./worktree.js";
+
+/** images/guest/calls.go connects to it. */
+const SOCKET = "@proctor";
+const Request = z.object({ args: z.array(z.string()).max(100), cwd: z.string() });
+const Message = z.object({ message: z.string().trim().min(1).max(10_000) });
+
+/** One use of `proctor` inside a sandbox. */
+interface Call {
+  services: Services;
+  member: Member;
+  sandbox: Sandbox;
+  signal: AbortSignal | undefined;
+  cwd: string;
+  print(text: string, json?: unknown): void;
+}
+
+function addAttemptCommands(program: Command, { services, member, sandbox, signal, print }: Call): void {
+  const { store } = services;
+  const scope = { team: member.team.id };
+  const mayReadLogs = !withholdsOutput(member.team.built.task.config.grader);
+  const show = async (attempt: Attempt) => {
+    const view = agentViewOf(attempt);
+    print(describeToAgent(view, mayReadLogs ? await logNamesOf(store, attempt) : []), view);
+  };
+  const list = (attempts: Attempt[]) => print(attemptTable(attempts), { items: attempts.map(agentViewOf) });
+  const limited = (command: Command) =>
+    command.option("-n, --limit <n>", "how many (default: 20)", wholeNumber(1, 1000));
+
+  program
+    .command("eval")
+    .description("Commit the worktree, and have it graded.")
+    .requiredOption("-m, --message <text>", "what you changed")
+    .option("--tune", "a cheaper grading, if the task has one; it counts for no best")
+    .action(async (options) => {
+      const { message } = parseInput(Message, options);
+      const collect = async () => ({
+        changes: await snapshot(sandbox, signal),
+        answer: await readAnswer(sandbox, signal),
+      });
+      const make = async () => {
+        const commit = await commitWorktree(sandbox, message);
+        return makeAttempt(services, member, { collect, message, commit, tune: options.tune, signal });
+      };
+      await show(await member.team.admit(member, make));
+    });
+  limited(program.command("log").description("List the team's attempts, newest first.")).action(
+    async ({ limit }) => list((await store.attempts.list(scope, { limit })).items),
+  );
+  limited(program.command("leaderboard").description("List the team's best attempts.")).action(
+    async ({ limit }) => list(await store.attempts.leaderboard(scope, limit)),
+  );
+  program
+    .command("show <attempt>")
+    .description("Show an attempt.")
+    .option("--diff", "show its changes to the seed")
+    .option("--log <name>", "show one of its eval logs")
+    .action(async (id, { diff, log }) => {
+      const attempt = await store.attempts.find(id, scope);
+      if (log)
+        print(String(await logOf(store, mayReadLogs ? attempt : { ...attempt, logs: undefined }, log)));
+      else if (diff) print(await diffOf(store, attempt));
+      else await show(attempt);
+    });
+  program
+    .command("diff <attempt>")
+    .description("Show an attempt's changes to the seed.")
+    .action(async (id) => print(await diffOf(store, await store.attempts.find(id, scope))));
+  program
+    .command("checkout <attempt>")
+    .description("Make the worktree that of an attempt. Your own work is committed first.")
+    .action(async (id) => {
+      const attempt = await store.attempts.find(id, scope);
+      if (!attempt.submission) throw new ProctorError("not_found", "That attempt has no files.");
+      await replaceWorktree(
+        sandbox,
+        await store.tree(attempt.submission),
+        `Check out attempt ${shortId(attempt)}`,
+      );
+      print(`The worktree is now that of ${shortId(attempt)}, by ${attempt.agent}.`);
+    });
+}
+
+function addSharingCommands(program: Command, { services, member, sandbox, cwd, print }: Call): void {
+  const limits = LIMITS.sharedItem;
+  const shelve = (kind: "note" | "skill") => {
+    const shelf = new Shelf(services.store, member, kind);
+    const group = program.command(`${kind}s`).description(`List, read and share ${kind}s.`);
+    group
+      .command("list", { isDefault: true })
+      .action(async () => print(await shelf.describe(), { items: await shelf.list() }));
+    group.command("show <name>").action(async (name) => print(await shelf.text(name)));
+    return { shelf, group };
+  };
+
+  const notes = shelve("note");
+  notes.group
+    .command("add <name>")
+    .option("-m, --message <text>", "the note")
+    .option("--file <path>", "a file that holds the note")
+    .action(async (name, { message, file }) => {
+      if (!message === !file)
+        throw new ProctorError("bad_request", "Give the note with either -m or --file.");
+      const text = message ?? (await sandbox.files.read(posix.resolve(cwd, file), { limit: limits.bytes }));
+      await notes.shelf.add(name, [fileOf(MAIN_FILE.note, text)]);
+      print(`Shared the note ${name}.`);
+    });
+
+  const skills = shelve("skill");
+  skills.group
+    .command("add <folder>")
+    .description("Share a folder that has a SKILL.md, under the folder's name.")
+    .action(async (folder) => {
+      const path = posix.resolve(cwd, folder);
+      const files = await readArchive(sandbox.files.pack(path, { limits, skip: LEFT_OUT }), limits);
+      await skills.shelf.add(
+        posix.basename(path),
+        files.filter(({ type }) => type !== "link"),
+      );
+      print(`Shared the skill ${posix.basename(path)}.`);
+    });
+  skills.group
+    .command("get <name> [folder]")
+    .description("Copy a skill into a folder (default: /tmp/skills/NAME).")
+    .action(async (name, folder) => {
+      const files = await skills.shelf.files(name);
+      const path = posix.resolve(cwd, folder ?? `/tmp/skills/${name}`);
+      await sandbox.files.unpack(path, packTree(files));
+      print(path);
+    });
+}
+
+/** Answers `proctor` (and `coral`) inside an agent's sandbox, for as long as that lives. */
+export function answerAgent(
+  services: Services,
+  member: Member,
+  sandbox: Sandbox,
+  signal?: AbortSignal,
+): void {
+  answerCalls(sandbox, SOCKET, async (request) => {
+    const reply = { stdout: "", stderr: "", exitCode: 0 };
+    const writer = (name: "stdout" | "stderr") => (text: string) => {
+      reply[name] += text;
+    };
+    const program = new Command("proctor")
+      .description(`You are ${member.name}. Have your work graded, and learn from your team's.`)
+      .option("--json", "print JSON")
+      .configureOutput({
+        writeOut: writer("stdout"),
+        writeErr: writer("stderr"),
+        getOutHasColors: () => false,
+        getErrHasColors: () => false,
+      })
+      .exitOverride();
+    const print = (text: string, json: unknown = { text }) =>
+      writer("stdout")(program.opts().json ? `${JSON.stringify(json)}\n` : text.replace(/(?<=[^\n])$/, "\n"));
+    try {
+      const { args, cwd } = parseInput(Request, request);
+      const call = { services, member, sandbox, signal, cwd: posix.resolve("/", cwd), print };
+      addAttemptCommands(program, call);
+      addSharingCommands(program, call);
+      await program.parseAsync(args, { from: "user" });
+    } catch (error) {
+      if (error instanceof CommanderError) return { ...reply, exitCode: error.exitCode && 2 };
+      // Nothing of this machine is for the agent to read.
+      const isTold = error instanceof ProctorError && error.blame !== "infrastructure";
+      if (!isTold) services.log(`${member.subject}: ${error}`);
+      return {
+        ...reply,
+        stderr: `error: ${isTold ? error.message : "The control plane failed."}\n`,
+        exitCode: 1,
+      };
+    }
+    return reply;
+  });
+}

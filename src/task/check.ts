@@ -1,0 +1,81 @@
+import { z } from "zod";
+import { filled, insidePath, numeric, Seconds, ShellLine } from "./fields.js";
+
+const texts = z.array(filled).min(1);
+const criterion = z.union(
+  [filled, z.tuple([filled, z.number()])],
+  "must be a requirement, or a list of a requirement and its weight",
+);
+
+/** Each kind of check, with the options that it takes besides `name` and `weight`. */
+export const CHECK_OPTIONS = {
+  bash: ["cwd", "timeout"],
+  exact_match: ["file", "normalize"],
+  contains: ["file", "case_sensitive"],
+  contains_any: ["file", "case_sensitive"],
+  contains_all: ["file", "case_sensitive"],
+  numeric_match: ["file", "tolerance"],
+  f1: ["file"],
+  judge: ["file", "model", "question"],
+  any: [],
+  all: [],
+} satisfies Record<string, string[]>;
+
+export type CheckKind = keyof typeof CHECK_OPTIONS;
+const KINDS = Object.keys(CHECK_OPTIONS) as CheckKind[];
+
+const Leaf = z
+  .strictObject({
+    bash: ShellLine,
+    exact_match: filled,
+    contains: filled,
+    contains_any: texts,
+    contains_all: texts,
+    numeric_match: numeric(z.number()),
+    f1: filled,
+    judge: z.array(criterion).min(1).max(100),
+    name: filled,
+    weight: numeric(z.number()),
+    file: insidePath,
+    cwd: insidePath,
+    timeout: numeric(Seconds),
+    normalize: z.boolean(),
+    case_sensitive: z.boolean(),
+    tolerance: numeric(z.number().min(0)),
+    model: filled,
+    question: filled,
+  })
+  .partial();
+
+/** An entry of `grader.checks`. A misspelt key would change a score, so here it is an error and no warning. */
+export interface Check extends z.output<typeof Leaf> {
+  any?: Check[];
+  all?: Check[];
+}
+
+const group = z.lazy(() => z.array(Check).min(1)).optional();
+
+export const Check: z.ZodType<Check> = Leaf.extend({ any: group, all: group }).superRefine(
+  (check, context) => {
+    const [kind, ...others] = KINDS.filter((kind) => kind in check);
+    if (!kind || others.length > 0) {
+      context.addIssue({ code: "custom", message: `must have exactly one of ${KINDS.join(", ")}` });
+      return;
+    }
+    const allowed: string[] = [kind, "name", "weight", ...CHECK_OPTIONS[kind]];
+    for (const key of Object.keys(check).filter((key) => !allowed.includes(key))) {
+      context.addIssue({ code: "custom", path: [key], message: `is no option of ${kind}` });
+    }
+  },
+);
+
+export function kindOf(check: Check): CheckKind {
+  return KINDS.find((kind) => kind in check) as CheckKind;
+}
+
+/** The checks that are not groups of others. */
+export function leavesOf(checks: readonly Check[]): Check[] {
+  return checks.flatMap((check) =>
+    check.any || check.all ? leavesOf(check.any ?? check.all ?? []) : [check],
+  );
+}

@@ -1,0 +1,56 @@
+import { posix } from "node:path";
+import { z } from "zod";
+import { isImageName } from "../engine/images.js";
+import { GiB, KiB, LIMITS, MiB } from "../limits.js";
+
+/** YAML leaves a key with nothing after it as null, which means the same as leaving it out. */
+export const or = <T extends z.ZodType>(schema: T, fallback: unknown) =>
+  z.preprocess((value) => value ?? fallback, schema);
+export const maybe = <T extends z.ZodType>(schema: T) =>
+  z.preprocess((value) => value ?? undefined, schema.optional());
+
+/** A number, quoted or not. */
+export const numeric = <T extends z.ZodType<number>>(schema: T) =>
+  z.preprocess(
+    (value) => (typeof value === "string" && /^\s*-?\d+(\.\d+)?\s*$/.test(value) ? Number(value) : value),
+    schema,
+  );
+
+/** Text that YAML may have taken for a number, as in `name: 2048`. */
+export const text = z.preprocess((value) => (typeof value === "number" ? String(value) : value), z.string());
+export const filled = text.pipe(z.string().regex(/\S/, "must not be empty"));
+export const word = (pattern: RegExp, message: string) =>
+  text.pipe(z.string().trim().max(255).regex(pattern, message));
+
+export const ShellLine = z
+  .string()
+  .regex(/\S/, "must not be empty")
+  .refine((line) => !line.includes("\0"), "must not hold a NUL")
+  .refine(
+    (line) => Buffer.byteLength(line) <= LIMITS.argument,
+    "must be under 128 KiB: put the rest in a file",
+  );
+
+export const Seconds = z.number().min(0).max(LIMITS.seconds);
+export const ImageName = z
+  .string()
+  .trim()
+  .refine(isImageName, "must be an image's name, such as proctor/base");
+export const UserName = word(
+  /^\w[\w.-]*(:\w[\w.-]*)?$/,
+  "must be a user's name or number, such as agent or 1000:1000",
+);
+
+const UNITS: Record<string, number> = { "": 1, k: KiB, m: MiB, g: GiB };
+export const memory = z.unknown().transform((value, context) => {
+  const [, amount, unit = ""] = /^(\d+(?:\.\d+)?)\s*(?:([kmg])i?)?b?$/i.exec(String(value).trim()) ?? [];
+  const bytes = Math.round(Number(amount) * (UNITS[unit.toLowerCase()] ?? 1));
+  if (bytes >= 32 * MiB && bytes <= 4096 * GiB) return bytes;
+  context.addIssue({ code: "custom", message: "must be a size of 32m or more, such as 512m or 2g" });
+  return z.NEVER;
+});
+
+/** A path below the task's folder, also as Windows spells it. */
+export const insidePath = filled
+  .transform((path) => posix.normalize(path.trim().replaceAll("\\", "/")).replace(/(.)\/$/, "$1"))
+  .refine((path) => !/^(\/|\.$|\.\.(\/|$))/.test(path), "must be a path inside the task's folder");
