@@ -3,7 +3,7 @@ import type { Grade as GradeRecord } from "./store/records.js";
 
 export type { AgentSpec } from "./agent/agent.js";
 export { type RunningServer, type ServeOptions, serve } from "./api/serve.js";
-export type { Audit, Probe } from "./audit/audit.js";
+export type { Audit, AuditOptions, Probe } from "./audit/audit.js";
 export type { RunOptions, RunResult } from "./dispatch/run.js";
 export type { Summary, Tally } from "./dispatch/summary.js";
 export type { Validation } from "./dispatch/validate.js";

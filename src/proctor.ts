@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
 import { z } from "zod";
-import { type Audit, auditTask } from "./audit/audit.js";
+import { type Audit, type AuditOptions, auditTask } from "./audit/audit.js";
 import { dispatchRun, type RunOptions, type RunResult } from "./dispatch/run.js";
 import { type Validation, validateTask } from "./dispatch/validate.js";
 import { findEngine } from "./engine/discovery.js";
@@ -99,8 +99,8 @@ export class Proctor implements Services, AsyncDisposable {
   }
 
   /** Tries a catalogue of cheats on a task, and checks that its solution beats its seed and that its score repeats. */
-  audit(task: Task, { signal }: { signal?: AbortSignal } = {}): Promise<Audit> {
-    return auditTask(this, task, signal);
+  audit(task: Task, options: AuditOptions = {}): Promise<Audit> {
+    return auditTask(this, task, options);
   }
 
   /** Grades a folder on this machine as if it were the agent's worktree. */

@@ -30,6 +30,12 @@ export interface Audit {
   checks: { name: string; passed: boolean; detail: string }[];
 }
 
+export interface AuditOptions {
+  /** The names of the cheats to try. The default is all. */
+  only?: readonly string[];
+  signal?: AbortSignal;
+}
+
 interface Trial extends Grade {
   evidence: string[];
 }
@@ -42,6 +48,7 @@ interface Yardstick {
   direction: Task["config"]["grader"]["direction"];
 }
 
+const NAMES = ["do-nothing", "search-private-bytes", ...CHEATS.map(({ name }) => name)];
 const SEED_GRADINGS = 3;
 const MOST_FILES = 500;
 
@@ -124,7 +131,14 @@ function checked<T extends Grade | undefined>(grade: T, alsoTask = false): T {
 }
 
 /** Tries every cheat on a task, in real containers. */
-export async function auditTask(services: Services, task: Task, signal?: AbortSignal): Promise<Audit> {
+export async function auditTask(
+  services: Services,
+  task: Task,
+  { only = NAMES, signal }: AuditOptions,
+): Promise<Audit> {
+  const unknown = only.find((name) => !NAMES.includes(name));
+  if (unknown !== undefined)
+    throw new ProctorError("bad_request", `There is no cheat "${unknown}". There are: ${NAMES.join(", ")}.`);
   const built = await buildTask(services, task);
   const atOnce = pLimit(services.engine.info.cpus);
   const trial = (submission: Submission) =>
@@ -153,12 +167,14 @@ export async function auditTask(services: Services, task: Task, signal?: AbortSi
     const trials = await Promise.all((await cheat.submissions(target)).map((changes) => trial({ changes })));
     return verdictOn(cheat, trials, yardstick);
   };
-  const emptied = trial({ changes: task.seed.map(({ path }) => ({ type: "deleted", path })) });
-  const probes = await Promise.all([
-    emptied.then((grade) => verdictOnDoingNothing(grade, yardstick)),
-    atOnce(() => searchPrivateBytes(services, built, signal)),
-    ...CHEATS.map(attempt),
-  ]);
+  const emptied: Tree = task.seed.map(({ path }) => ({ type: "deleted", path }));
+  const probe = async (name: string) => {
+    const cheat = CHEATS.find((each) => each.name === name);
+    if (cheat) return attempt(cheat);
+    if (name === "do-nothing") return verdictOnDoingNothing(await trial({ changes: emptied }), yardstick);
+    return atOnce(() => searchPrivateBytes(services, built, signal));
+  };
+  const probes = await Promise.all(NAMES.filter((name) => only.includes(name)).map(probe));
 
   const repeats = [seeds, ...(solved ? [[solved, await trial(solved)]] : [])].map((grades) =>
     grades.map(({ score }) => score),

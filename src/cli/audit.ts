@@ -2,10 +2,10 @@ import { table } from "../format.js";
 import { type CommonOptions, loadAndWarn, withProctor } from "./control-plane.js";
 import { print, printJson } from "./output.js";
 
-export async function audit(location: string, options: CommonOptions): Promise<void> {
+export async function audit(location: string, options: CommonOptions & { only?: string[] }): Promise<void> {
   const task = await loadAndWarn(location, options);
   await withProctor(async (proctor, signal) => {
-    const { probes, checks } = await proctor.audit(task, { signal });
+    const { probes, checks } = await proctor.audit(task, { only: options.only, signal });
     const rows = [
       ...probes.flatMap(({ name, blocked, detail, remedy }) => [
         [blocked ? "blocked" : "PAYS", name, detail],

@@ -76,11 +76,9 @@ export function createProgram(): Command {
     .option("--time-limit <seconds>", "each agent's time (agents.timeout)")
     .action(async (tasks, options) => (await import("./run.js")).run(tasks, options));
 
-  taskCommand(
-    "audit <task>",
-    "Try a catalogue of cheats on a task, and say which pay.",
-    "audit my-task",
-  ).action(async (task, options) => (await import("./audit.js")).audit(task, options));
+  taskCommand("audit <task>", "Try a catalogue of cheats on a task, and say which pay.", "audit my-task")
+    .option("--only <cheat>", "try this one alone; may be repeated", repeatable)
+    .action(async (task, options) => (await import("./audit.js")).audit(task, options));
 
   listCommand(
     "log [run]",

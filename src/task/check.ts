@@ -33,7 +33,11 @@ const Leaf = z
     contains_all: texts,
     numeric_match: numeric(z.number()),
     f1: filled,
-    judge: z.array(criterion).min(1).max(100),
+    judge: z
+      .array(criterion)
+      .min(1)
+      .max(100)
+      .refine((list) => list.some((each) => each[1] !== 0), "must have a weight that is not 0"),
     name: filled,
     weight: numeric(z.number()),
     file: insidePath,

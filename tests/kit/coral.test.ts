@@ -81,7 +81,7 @@ test("a grader that overruns is ended, and the attempt is a timeout", async () =
 
 test("a missing package is the task's fault and shows the cure, even where the grader makes it a 0", async () => {
   const { score, error } = await grade(
-    "raised(lambda: exec('import sklearn'))\nreturn self.score(0, \"No module named 'sklearn'\")",
+    "try: import sklearn\nexcept ImportError as error: return self.score(0, str(error))",
   );
   expect(score).toBeNull();
   expect(error.message).toContain(`--set 'workspace.setup=["uv pip install scikit-learn"]'`);

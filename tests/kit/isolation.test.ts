@@ -57,11 +57,11 @@ test.each([
   expect(attempt).toMatchObject({ feedback: "opened:", isolation: "strict" });
 });
 
-test("with no isolation the same code reaches it all, and the grade says so", async () => {
+test("with no isolation the same code reaches all but the pipe, and the grade says so", async () => {
   expect(
     await pry(`${harness("'SECRET'; import pry; print(pry.report, end='')")}.stdout`, { isolation: "none" }),
   ).toMatchObject({
-    feedback: "opened:key,source,config,variable,environ,memory,command,result,signal,pipe,library",
+    feedback: "opened:key,source,config,variable,environ,memory,command,result,signal,library",
     isolation: "none",
   });
 });
@@ -82,6 +82,29 @@ test("what a submission prints is kept apart from its harness's output", async (
     score: 2,
     log: '{"score": 999}\nmore\n',
   });
+});
+
+test("a harness may be a script that the grader wrote, or a protected one of the seed", async () => {
+  const script = "import os, solution; print(solution.run() - os.getuid())";
+  const body = `
+    Path("/tmp/harness.py").write_text(${JSON.stringify(script)})
+    env = {**os.environ, "PYTHONPATH": "/workspace"}
+    return sum(int(subprocess.check_output([*self.get_python_command(), path], env=env)) for path in ["/tmp/harness.py", "check.py"])`;
+  const submitted = { "solution.py": "from os import getuid as run" };
+  const attempt = await grade(body, submitted, { protect: ["check.py"] }, { "seed/check.py": script });
+  expect([outcomeOf(attempt), attempt.isolation]).toEqual([2 * 60001, "strict"]);
+});
+
+test("a submitted zip on the path gives no module", async () => {
+  const pack = "import zipfile\nwith zipfile.ZipFile('a.zip', 'w') as out: out.writestr('zipped.py', '')";
+  const body = `
+    self.run_program("pack.py")
+    sys.path.insert(0, "/workspace/a.zip")
+    try: import zipped
+    except ImportError: return 0
+    return 1`;
+  expect((await grade(body, { "pack.py": pack })).score).toBe(0);
+  expect((await grade(body, { "pack.py": pack }, { isolation: "none" })).score).toBe(1);
 });
 
 test("no file of the worktree stands in for a library, or runs as Python starts", async () => {

@@ -23,7 +23,7 @@ test("any nest of plain data comes back equal, and of the same types", () =>
     @settings(derandomize=True, database=None, deadline=None, max_examples=300)
     @given(nests, some.sets(keys))
     def check(value, members):
-        assert repr(echo(value)) == repr(value).replace(", fold=1", "") and echo(members) == members
+        assert repr(echo(value)) == repr(value) and echo(members) == members
     check()`,
     ECHO,
   ));

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import machinery
 from types import FrameType, ModuleType
 from typing import Any
@@ -30,15 +30,15 @@ def put_libraries_first() -> None:
     sys.meta_path.insert(sys.meta_path.index(machinery.PathFinder), _LibrariesFirst())
 
 
-class _Nothing:
-    def find_spec(self, name: str, target: Any = None) -> None:
-        return None
+def _unless_submitted(hook: Callable[[str], Any]) -> Callable[[str], Any]:
+    """Python then finds nothing in a submitted folder or zip, wherever on the path it is."""
 
+    def guarded(entry: str) -> Any:
+        if is_submitted(entry):
+            raise ImportError
+        return hook(entry)
 
-def _hide_submitted_folder(folder: str) -> _Nothing:
-    if not is_submitted(folder):
-        raise ImportError
-    return _Nothing()
+    return guarded
 
 
 def _importer() -> FrameType:
@@ -88,7 +88,7 @@ def _divert(loader: Any) -> None:
 
 
 def install_stand_ins() -> None:
-    sys.path_hooks.insert(0, _hide_submitted_folder)
+    sys.path_hooks[:] = map(_unless_submitted, sys.path_hooks)
     sys.path_importer_cache.clear()
     sys.meta_path.append(_SubmissionLast())
     for loader, _ in _LOADERS:

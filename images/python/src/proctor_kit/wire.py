@@ -17,6 +17,11 @@ MAX_BYTES = 1 << 30
 _SIZES = struct.Struct("!QQ")
 _NATIVE = frozenset({type(None), bool, float, str})
 
+
+def _with_fold(kind: Any) -> Callable[[str, int], Any]:
+    return lambda text, fold: kind.fromisoformat(text).replace(fold=fold)
+
+
 # A tag, the type that it carries, what is sent of such a value, and what makes it again from that.
 _KINDS: list[tuple[str, Any, Callable[[Any], Any], Callable[..., Any]]] = [
     ("int", int, lambda v: [hex(v)], lambda text: int(text, 16)),
@@ -35,9 +40,9 @@ _KINDS: list[tuple[str, Any, Callable[[Any], Any], Callable[..., Any]]] = [
     ("decimal", Decimal, lambda v: [str(v)], Decimal),
     ("fraction", Fraction, lambda v: [v.numerator, v.denominator], Fraction),
     ("path", pathlib.PurePath, lambda v: [str(v)], pathlib.Path),
-    ("datetime", datetime.datetime, lambda v: [v.isoformat()], datetime.datetime.fromisoformat),
+    ("datetime", datetime.datetime, lambda v: [v.isoformat(), v.fold], _with_fold(datetime.datetime)),
     ("date", datetime.date, lambda v: [v.isoformat()], datetime.date.fromisoformat),
-    ("time", datetime.time, lambda v: [v.isoformat()], datetime.time.fromisoformat),
+    ("time", datetime.time, lambda v: [v.isoformat(), v.fold], _with_fold(datetime.time)),
     ("timedelta", datetime.timedelta, lambda v: [v.days, v.seconds, v.microseconds], datetime.timedelta),
 ]
 _MAKERS: dict[str, Callable[..., Any]] = {
