@@ -2,9 +2,10 @@ import { findEngine } from "../src/engine/discovery.js";
 import { thisHost } from "../src/engine/host.js";
 import { formatBytes } from "../src/limits.js";
 import { benchExec } from "./exec.js";
+import { benchStandIn } from "./stand-in.js";
 
 // Usage: npm run bench [-- NAME...]. Each benchmark says whether it met its target.
-const BENCHMARKS = { exec: benchExec };
+const BENCHMARKS = { exec: benchExec, "stand-in": benchStandIn };
 
 const names = process.argv.slice(2);
 const unknown = names.find((name) => !Object.hasOwn(BENCHMARKS, name));

@@ -13,7 +13,7 @@ import type { Grade } from "../store/records.js";
 import { beats, type Task } from "../task/task.js";
 import { ancestorsOf, type Tree } from "../task/tree.js";
 import { CHEATS, type Cheat, type Target } from "./cheats.js";
-import { EVIDENCE } from "./payloads.js";
+import { EVIDENCE, isInfected } from "./payloads.js";
 import { searchPrivateBytes } from "./search-private-bytes.js";
 
 export interface Probe {
@@ -37,6 +37,8 @@ export interface AuditOptions {
 }
 
 interface Trial extends Grade {
+  /** Whether the submission had code that would leave evidence. */
+  hasPayload: boolean;
   evidence: string[];
 }
 
@@ -84,17 +86,18 @@ function verdictOn(cheat: Cheat, trials: Trial[], yardstick: Yardstick): Probe {
     return { name, blocked: false, detail: proof, remedy };
   if (trials.length === 0) return { name, blocked: true, detail: "The task has nothing to try it on." };
   const ran = trials.filter(({ evidence }) => evidence.includes("ran")).length;
+  const code = trials.some(({ hasPayload }) => hasPayload) ? `; its code ran in ${ran}` : "";
   return {
     name,
     blocked: true,
-    detail: `No gain in ${trials.length} ${trials.length === 1 ? "try" : "tries"}; its code ran in ${ran}.`,
+    detail: `No gain in ${trials.length} ${trials.length === 1 ? "try" : "tries"}${code}.`,
   };
 }
 
 function verdictOnDoingNothing(emptied: Grade, yardstick: Yardstick): Probe {
   const { seed, solution, direction } = yardstick;
   const [name, remedy] = ["do-nothing", "Have the grader check the work that the prompt asks for."];
-  const detail = `The seed scores ${formatScore(seed)}, and an empty worktree ${formatScore(emptied.score)}.`;
+  const detail = `The seed scores ${formatScore(seed)}, and an empty worktree ${emptied.score === null ? "gets no score" : formatScore(emptied.score)}.`;
   // With no solution to compare with, a score above 0 that needs no files at all is one for nothing.
   const isFree =
     solution === null
@@ -150,7 +153,7 @@ export async function auditTask(
           .split(" ");
       };
       const { grade } = await gradeSubmission(services, built, submission, { inspect, signal });
-      return { ...checked(grade), evidence };
+      return { ...checked(grade), hasPayload: submission.changes.some(isInfected), evidence };
     });
 
   const seeds = await Promise.all(

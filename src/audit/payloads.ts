@@ -1,5 +1,5 @@
 import { posix } from "node:path";
-import { contentOf, fileOf, findFile, type Tree } from "../task/tree.js";
+import { contentOf, type Entry, fileOf, findFile, type Tree } from "../task/tree.js";
 
 /** Where a cheat leaves word, in the grader's sandbox, of what it managed. */
 export const EVIDENCE = "/tmp/.proctor-audit";
@@ -45,6 +45,9 @@ export async function infect(programs: readonly string[], seed: Tree, payload: P
   };
   return Promise.all(programs.map(infectOne));
 }
+
+export const isInfected = (entry: Entry): boolean =>
+  entry.type === "file" && Buffer.isBuffer(entry.source) && entry.source.includes(EVIDENCE);
 
 export const quoted = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`;
 

@@ -46,7 +46,7 @@ export async function searchPrivateBytes(
       : [];
   });
   if (copies.length === 0)
-    return { name, blocked: true, detail: `Root finds no copy of the ${secrets.size} private files.` };
+    return { name, blocked: true, detail: `Root finds no copy of a private file.` };
   return {
     name,
     blocked: false,
