@@ -22,6 +22,8 @@ const BLAME = {
   solution_failed: "task",
   missing_package: "task",
   isolation_refused: "task",
+  bridge_failed: "task",
+  scenario_failed: "task",
   bad_submission: "agent",
   rejected: "agent",
   grader_crashed: "grader",

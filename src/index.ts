@@ -7,9 +7,11 @@ export type { Audit, AuditOptions, Probe } from "./audit/audit.js";
 export type { RunOptions, RunResult } from "./dispatch/run.js";
 export type { Summary, Tally } from "./dispatch/summary.js";
 export type { Validation } from "./dispatch/validate.js";
+export * from "./environment/index.js";
 export { type Blame, type ErrorCode, type Failure, ProctorError } from "./errors.js";
-export * from "./graders/index.js";
 export { LIMITS } from "./limits.js";
+export { connectImage, type ImageOptions } from "./mcp/connect-image.js";
+export type { Connection } from "./mcp/connection.js";
 export { type GradeOptions, Proctor, type ProctorOptions, type SandboxOptions } from "./proctor.js";
 export type { Command, ExecResult } from "./sandbox/command.js";
 export type { Exit } from "./sandbox/command-channel.js";
@@ -18,8 +20,10 @@ export type { SandboxProcess } from "./sandbox/process.js";
 export type { ExecOptions, Sandbox } from "./sandbox/sandbox.js";
 export type { Attempt, Rollout, TraceEvent } from "./store/records.js";
 export type { TaskConfig } from "./task/config.js";
-export { type LoadOptions, loadTask } from "./task/load-task.js";
+export { type LoadOptions, loadTask, loadTasks } from "./task/load-task.js";
 export type { Task } from "./task/task.js";
+export { sandboxTools } from "./tools/sandbox-tools.js";
+export type { ShellOptions } from "./tools/shell.js";
 
 /** A score, or null with an error. `Grade.fromSubscores` and `Grade.gather` make one from weighted parts. */
 export type Grade = GradeRecord;

@@ -10,6 +10,8 @@ export interface TreeLimits {
 /** Every bound on what users, agents and graders supply. docs/limits.md lists them. */
 export const LIMITS = {
   taskFile: 1 * MiB,
+  /** A JSON file of tasks. */
+  taskList: 64 * MiB,
   taskFolder: { files: 100_000, bytes: 4 * GiB },
   upload: { files: 50_000, bytes: 512 * MiB },
   submission: { files: 20_000, bytes: 256 * MiB },
@@ -21,6 +23,16 @@ export const LIMITS = {
   /** One argument or variable. Linux allows no more. */
   argument: 128 * KiB - 1,
   commandsPerSandbox: 128,
+  /** Open at once, to each port that the control plane serves in a sandbox. More wait. */
+  connections: 128,
+  /** Of one sandbox's connections through the proxy, as logged. */
+  connectionLog: 1000,
+  mcpMessage: 64 * MiB,
+  mcpSessions: 1000,
+  /** Seconds that an MCP session over HTTP may lie unused. */
+  mcpIdle: 3600,
+  /** What a sandbox's tools read and edit. */
+  editedFile: 8 * MiB,
   file: 1 * GiB,
   jsonBody: 16 * MiB,
   /** One request from inside a sandbox to the control plane. */

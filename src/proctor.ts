@@ -7,17 +7,17 @@ import { findEngine } from "./engine/discovery.js";
 import type { Engine } from "./engine/engine.js";
 import { type Host, thisHost } from "./engine/host.js";
 import type { Log } from "./engine/host-program.js";
+import type { Instance } from "./environment/instance.js";
 import { ProctorError } from "./errors.js";
 import { folderChanges, snapshot } from "./grading/submission.js";
 import { resolveImage } from "./image/base-image.js";
 import { buildTask } from "./image/built-task.js";
 import { LIMITS } from "./limits.js";
 import { newId } from "./new-id.js";
-import { answerAgent } from "./rollout/agent-commands.js";
 import { makeAttempt } from "./rollout/attempt.js";
 import type { Services } from "./rollout/services.js";
-import { type Member, Team } from "./rollout/team.js";
-import { startWorktree } from "./rollout/worktree.js";
+import { Team } from "./rollout/team.js";
+import { openWorkplace, type Workplace } from "./rollout/workplace.js";
 import { Sandbox } from "./sandbox/sandbox.js";
 import { dataFolder } from "./store/database.js";
 import type { Attempt } from "./store/records.js";
@@ -25,7 +25,9 @@ import { Store } from "./store/store.js";
 import { defaultEnvironment } from "./task/config.js";
 import { parseInput } from "./task/explain-issue.js";
 import { ImageName, Seconds } from "./task/fields.js";
+import { Network } from "./task/network.js";
 import type { Task } from "./task/task.js";
+import type { ShellOptions } from "./tools/shell.js";
 
 export interface ProctorOptions {
   /** The store's folder. The default is `PROCTOR_DATA`, or else `.proctor` in the working folder. */
@@ -38,10 +40,14 @@ export interface ProctorOptions {
 
 export const SandboxSettings = z.object({
   image: ImageName.optional(),
+  network: Network.optional().describe("For an image. A task has its own."),
   ttl: Seconds.min(1).default(3600).describe("Seconds until the sandbox is removed."),
 });
 
-export type SandboxOptions = ({ task: Task } | { image: string }) & { ttl?: number; signal?: AbortSignal };
+export type SandboxOptions = ({ task: Task } | { image: string; network?: Network }) & {
+  ttl?: number;
+  signal?: AbortSignal;
+};
 
 export const GradeSettings = z.object({
   answer: z
@@ -54,11 +60,8 @@ export const GradeSettings = z.object({
 
 export type GradeOptions = z.input<typeof GradeSettings> & { signal?: AbortSignal };
 
-interface LiveSandbox {
-  sandbox: Sandbox;
-  /** For a task's sandbox: its agent, who is a team of one. */
-  member?: Member;
-}
+/** A task's sandbox is a whole workplace, whose agent is a team of one. */
+type LiveSandbox = Partial<Workplace> & Pick<Workplace, "sandbox">;
 
 /**
  * The control plane: an engine and a store. The command line and the HTTP API are doors onto it.
@@ -118,17 +121,21 @@ export class Proctor implements Services, AsyncDisposable {
   /** Starts a sandbox for the caller to work in: a task's worktree, or any image. */
   async startSandbox(options: SandboxOptions): Promise<Sandbox> {
     const { ttl } = parseInput(SandboxSettings, options);
+    return (await this.admit(() => this.#start(options, ttl))).sandbox;
+  }
+
+  /** @internal Starts a container for a caller if there is room, and ends it when the control plane closes. */
+  async admit<Started extends LiveSandbox>(start: () => Promise<Started>): Promise<Started> {
     if (this.#sandboxes.size + this.#starting >= LIMITS.liveSandboxes) {
       throw new ProctorError("at_capacity", `${LIMITS.liveSandboxes} sandboxes are live. Close one first.`);
     }
     this.#starting++;
     try {
-      const started = await this.#start(options, ttl);
-      const { sandbox, member } = started;
+      const started = await start();
+      const { sandbox } = started;
       this.#sandboxes.set(sandbox.id, started);
       void sandbox.ended.then(() => this.#sandboxes.delete(sandbox.id));
-      this.store.trace.add(sandbox.id, "sandbox.started", { task: member?.team.built.task.id, ttl });
-      return sandbox;
+      return started;
     } finally {
       this.#starting--;
     }
@@ -136,29 +143,37 @@ export class Proctor implements Services, AsyncDisposable {
 
   async #start(options: SandboxOptions, ttl: number): Promise<LiveSandbox> {
     const { signal } = options;
+    const id = newId("sandbox");
     if ("task" in options) {
       const team = new Team(await buildTask(this, options.task));
-      const sandbox = await startWorktree(this, team.built, ttl, signal);
-      const member = team.join(sandbox.id);
-      answerAgent(this, member, sandbox);
-      return { sandbox, member };
+      return openWorkplace(this, team.join(id), { id, ttl, signal });
     }
+    const { network } = parseInput(SandboxSettings, options);
     const image = await resolveImage(this, options.image);
-    return {
-      sandbox: await Sandbox.start(this, {
-        image,
-        role: "agent",
-        resources: defaultEnvironment(),
-        ttl,
-        signal,
-      }),
-    };
+    const onConnection = (decision: object) => this.store.trace.add(id, "network.connection", decision);
+    const sandbox = await Sandbox.start(this, {
+      id,
+      image,
+      role: "agent",
+      resources: defaultEnvironment(),
+      network,
+      onConnection,
+      ttl,
+      signal,
+    });
+    this.store.trace.add(id, "sandbox.started", { image: image.name, ttl });
+    return { sandbox };
   }
 
-  /** A live sandbox that `startSandbox` gave, and its task. */
-  findSandbox(id: string): { sandbox: Sandbox; task?: Task } {
-    const { sandbox, member } = this.#live(id);
-    return { sandbox, task: member?.team.built.task };
+  /** A live sandbox that `startSandbox` gave, with its task and prompt if it has them. */
+  findSandbox(id: string): { sandbox: Sandbox; task?: Task; prompt?: string } {
+    const { sandbox, member, prompt } = this.#live(id);
+    return { sandbox, task: member?.team.built.task, prompt };
+  }
+
+  /** A sandbox's tools for an agent: `bash`, the file tools, `submit`, and those of its task's servers. */
+  async toolsOf(sandbox: Sandbox, options: ShellOptions = {}): Promise<Instance> {
+    return (await import("./rollout/agent-tools.js")).agentTools(this, this.#live(sandbox.id), options);
   }
 
   /** Grades a sandbox's worktree as it is now, in another container. The sandbox lives on. */

@@ -4,21 +4,30 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"strconv"
 	"syscall"
 )
 
-// A program in the sandbox calls the control plane by connecting to a Unix socket. The control
-// plane asks for each connection in turn, and gets it as if it were a command's stdout and stdin.
+// A program in the sandbox calls the control plane by connecting to a Unix socket or a port
+// on loopback. The control plane asks for each connection in turn, and gets it as if it were a
+// command's stdout and stdin. A byte of stderr says that it has come.
 
 // Abstract, so that it needs no file system. src/rollout/agent-commands.ts answers on it.
 const agentSocket = "@proctor"
 
 func listen(name string) (*stream, error) {
-	fd, err := syscall.Socket(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
+	family, address := syscall.AF_UNIX, syscall.Sockaddr(&syscall.SockaddrUnix{Name: name})
+	if port, err := strconv.Atoi(name); err == nil {
+		family, address = syscall.AF_INET, &syscall.SockaddrInet4{Port: port, Addr: [4]byte{127, 0, 0, 1}}
+	}
+	fd, err := syscall.Socket(family, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return nil, err
 	}
-	if err = syscall.Bind(fd, &syscall.SockaddrUnix{Name: name}); err == nil {
+	// Both mean nothing to a Unix socket.
+	_ = syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1)
+	_ = syscall.SetsockoptInt(fd, syscall.IPPROTO_TCP, syscall.TCP_NODELAY, 1)
+	if err = syscall.Bind(fd, address); err == nil {
 		err = syscall.Listen(fd, 128)
 	}
 	if err != nil {
@@ -34,7 +43,7 @@ func nextConnection(listener *stream) (from, to *stream, err error) {
 	var errno syscall.Errno
 	err = listener.raw.Read(func(fd uintptr) bool {
 		first, _, errno = syscall.RawSyscall6(syscall.SYS_ACCEPT4, fd, 0, 0, syscall.SOCK_CLOEXEC, 0, 0)
-		return errno != syscall.EAGAIN && errno != syscall.EINTR
+		return errno != syscall.EAGAIN && errno != syscall.EINTR && errno != syscall.ECONNABORTED
 	})
 	if err == nil && errno == 0 {
 		second, _, errno = syscall.RawSyscall(syscall.SYS_FCNTL, first, syscall.F_DUPFD_CLOEXEC, 0)
@@ -65,6 +74,7 @@ func (s *server) accept(channel uint32, name string) {
 		}
 		// Held until the connection is registered, as the control plane may answer at once.
 		s.lock.Lock()
+		s.out.send(frameStderr, channel, []byte{0})
 		in, out := forwardInput(to, s.out, channel), forwardOutput(from, s.out, channel, frameStdout, false)
 		s.commands[channel] = &command{input: in, outputs: [2]*output{out, out}, cancel: in.abandon}
 		s.lock.Unlock()

@@ -18,7 +18,7 @@ type spawnRequest struct {
 	Cwd     string            `json:"cwd"`
 	User    string            `json:"user"`
 	Timeout float64           `json:"timeout"`
-	// In place of a command: the next connection to this Unix socket. See calls.go.
+	// In place of a command: the next connection to this Unix socket or port. See calls.go.
 	Accept string `json:"accept"`
 	// Without it, the command reads from /dev/null.
 	HasInput bool `json:"hasInput"`

@@ -25,10 +25,14 @@ func forwardInput(to *stream, out *frameWriter, channel uint32) *input {
 	go func() {
 		defer close(in.written)
 		defer to.close()
+		owed := 0
 		for data := in.next(); data != nil; data = in.next() {
 			// When the command no longer reads, the rest is dropped and still credited.
 			_, _ = to.Write(data)
-			out.credit(channel, frameStdin, len(data))
+			if owed += len(data); owed >= windowSize/4 {
+				out.credit(channel, frameStdin, owed)
+				owed = 0
+			}
 		}
 	}()
 	return in

@@ -122,7 +122,9 @@ func (s *server) greet(f frame) error {
 	if greeting.TTL > 0 {
 		s.expiry.Reset(seconds(greeting.TTL))
 	}
-	_ = os.WriteFile("/etc/hosts", []byte(greeting.Hosts), 0o644)
+	if greeting.Hosts != "" {
+		_ = os.WriteFile("/etc/hosts", []byte(greeting.Hosts), 0o644)
+	}
 	s.out.done(f.channel, map[string]int64{"clock": time.Now().UnixMilli()})
 	return nil
 }

@@ -5,7 +5,7 @@ import { type Command, type ExecResult, limitsHit } from "../sandbox/command.js"
 import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
 import { ShellLine } from "../task/fields.js";
 import { packTree } from "../task/pack-tree.js";
-import { SOLUTION, type Task } from "../task/task.js";
+import { hasSolution, SOLUTION, type Task } from "../task/task.js";
 import { fileOf, findFile } from "../task/tree.js";
 
 /** `oracle` runs the task's solution, `none` does nothing, and a command runs in the worktree. */
@@ -21,25 +21,29 @@ const ANSWER = `${EXCHANGE}/answer`;
 
 /** Refuses, before anything starts, an agent that cannot work on a task. */
 export function checkAgent(agent: AgentSpec, task: Task): void {
-  if (agent === "oracle" && !task.solution) {
+  if (agent === "oracle" && !hasSolution(task)) {
     const advice = "Add one, or use --agent none or --agent-command.";
     throw new ProctorError(
       "bad_task",
-      `The oracle runs solution/solve.sh, and ${task.name} has none. ${advice}`,
+      `The oracle runs ${task.served ? "the calls in `validation` or `integration_test_tool`" : "solution/solve.sh"}, and ${task.name} has none. ${advice}`,
     );
   }
 }
 
-export interface Workplace {
+export interface Assignment {
   sandbox: Sandbox;
   task: Task;
+  prompt: string;
   /** The agent's name in its team. */
   name: string;
   signal?: AbortSignal;
 }
 
-async function runCommand(command: Command, { sandbox, task, name, signal }: Workplace): Promise<ExecResult> {
-  await sandbox.files.unpack(EXCHANGE, packTree([fileOf("prompt.md", task.prompt)]), {
+async function runCommand(
+  command: Command,
+  { sandbox, task, prompt, name, signal }: Assignment,
+): Promise<ExecResult> {
+  await sandbox.files.unpack(EXCHANGE, packTree([fileOf("prompt.md", prompt)]), {
     owner: sandbox.user,
     signal,
   });
@@ -47,19 +51,19 @@ async function runCommand(command: Command, { sandbox, task, name, signal }: Wor
   return sandbox.exec(command, { env, timeout: task.config.agents.timeout, keep: LIMITS.log, signal });
 }
 
-async function runOracle(workplace: Workplace): Promise<ExecResult> {
-  const { sandbox, task, signal } = workplace;
+async function runOracle(assignment: Assignment): Promise<ExecResult> {
+  const { sandbox, task, signal } = assignment;
   const solution = task.solution ?? [];
   const script = findFile(solution, "solve.sh");
   const executable = solution.map((entry) => (entry === script ? { ...script, mode: 0o755 } : entry));
   await sandbox.files.unpack(SOLUTION, packTree(executable), { owner: sandbox.user, signal });
   // Through the shell, which runs a script that has no #! line by itself.
-  return runCommand(`${SOLUTION}/solve.sh`, workplace);
+  return runCommand(`${SOLUTION}/solve.sh`, assignment);
 }
 
 /** Lets an agent work in its sandbox. One that fails or runs out of time is still graded. */
-export function runAgent(agent: Exclude<AgentSpec, "none">, workplace: Workplace): Promise<ExecResult> {
-  return agent === "oracle" ? runOracle(workplace) : runCommand(agent.command, workplace);
+export function runAgent(agent: Exclude<AgentSpec, "none">, assignment: Assignment): Promise<ExecResult> {
+  return agent === "oracle" ? runOracle(assignment) : runCommand(agent.command, assignment);
 }
 
 /** A solution that fails is the task's fault, and its score would mean nothing. */

@@ -4,9 +4,11 @@ import { ProctorError } from "../errors.js";
 import { packageVersion } from "../package-root.js";
 import type { Proctor } from "../proctor.js";
 import { addAttemptRoutes } from "./attempt-routes.js";
+import { addEnvironmentRoutes } from "./environment-routes.js";
 import { errorResponse } from "./error-response.js";
 import { addExecRoute } from "./exec-route.js";
 import { addFileRoutes } from "./file-routes.js";
+import { addBridgeRoutes, addSandboxMcpRoute } from "./mcp-routes.js";
 import { type App, json, readToEnd, route } from "./route.js";
 import { addSandboxRoutes } from "./sandbox-routes.js";
 import { addTaskRoutes } from "./task-routes.js";
@@ -42,6 +44,9 @@ export function createApp(proctor: Proctor, token: string): App {
   addExecRoute(app, proctor);
   addFileRoutes(app, proctor);
   addAttemptRoutes(app, proctor.store);
+  addSandboxMcpRoute(app, proctor);
+  addBridgeRoutes(app, proctor);
+  addEnvironmentRoutes(app, proctor.store.environments);
 
   app.openAPIRegistry.registerComponent("securitySchemes", "token", { type: "http", scheme: "bearer" });
   app.doc31("/openapi.json", {

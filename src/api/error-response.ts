@@ -15,6 +15,8 @@ const STATUS: Partial<Record<ErrorCode, number>> = {
   too_large: 413,
   image_missing: 422,
   build_failed: 422,
+  bridge_failed: 422,
+  scenario_failed: 422,
   at_capacity: 429,
   engine_failed: 502,
 };

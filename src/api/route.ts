@@ -55,17 +55,19 @@ async function readJson(call: Call): Promise<unknown> {
 type Route<Body> = Omit<RouteConfig, "request"> & {
   request?: RouteConfig["request"];
   body?: z.ZodType<Body>;
+  /** For the document, where the handler chooses among schemas so that its errors can name the field. */
+  shownBody?: z.ZodType;
 };
 
 /** Adds a route and its OpenAPI entry. A JSON body is checked against the schema that the entry shows. */
 export function route<Body = undefined>(
   app: App,
-  { body, request, responses, ...rest }: Route<Body>,
+  { body, shownBody, request, responses, ...rest }: Route<Body>,
   handle: (call: Call, body: Body) => Promise<Response> | Response,
 ): void {
   app.openAPIRegistry.registerPath({
     ...rest,
-    request: { ...request, ...(body && { body: json("", body) }) },
+    request: { ...request, ...(body && { body: json("", shownBody ?? body) }) },
     responses: { ...responses, default: json("An error.", ErrorBody) },
   });
   app.on(rest.method, rest.path.replace(/\{(\w+)\}/g, ":$1"), async (call) =>

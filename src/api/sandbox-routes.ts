@@ -12,7 +12,8 @@ const NewSandbox = z
   .refine(
     ({ task, image }) => (task === undefined) !== (image === undefined),
     "must have either task or image",
-  );
+  )
+  .refine(({ task, network }) => !task || !network, "must have no network with a task, which has its own");
 
 const SandboxInfo = z.object({
   id: z.string(),
@@ -27,8 +28,8 @@ export const sandboxIdOf = (call: Call): string => call.req.param("id") ?? "";
 
 export function addSandboxRoutes(app: App, proctor: Proctor, tasks: UploadedTasks): void {
   const infoOf = (id: string): z.output<typeof SandboxInfo> => {
-    const { sandbox, task } = proctor.findSandbox(id);
-    return { id, task: task?.id, prompt: task?.prompt, user: sandbox.user, cwd: sandbox.cwd };
+    const { sandbox, task, prompt } = proctor.findSandbox(id);
+    return { id, task: task?.id, prompt, user: sandbox.user, cwd: sandbox.cwd };
   };
   const one = { path: "/v1/sandboxes/{id}", request: { params: sandboxParams } };
 
@@ -41,8 +42,8 @@ export function addSandboxRoutes(app: App, proctor: Proctor, tasks: UploadedTask
       body: NewSandbox,
       responses: { 200: json("The sandbox, once it is ready.", SandboxInfo) },
     },
-    async (call, { task, image, ttl }) => {
-      const source = image === undefined ? { task: await tasks.get(task ?? "") } : { image };
+    async (call, { task, image, network, ttl }) => {
+      const source = image === undefined ? { task: await tasks.get(task ?? "") } : { image, network };
       const sandbox = await proctor.startSandbox({ ...source, ttl, signal: call.req.raw.signal });
       return call.json(infoOf(sandbox.id));
     },

@@ -1,8 +1,4 @@
-import { once } from "node:events";
-import { createServer } from "node:http";
-import type { AddressInfo } from "node:net";
-import { getRequestListener } from "@hono/node-server";
-import { messageOf, ProctorError } from "../errors.js";
+import { listenOn } from "../http-server.js";
 import type { Proctor } from "../proctor.js";
 import { createApp } from "./app.js";
 import { chooseToken } from "./token.js";
@@ -28,22 +24,6 @@ export interface RunningServer extends AsyncDisposable {
 export async function serve(proctor: Proctor, options: ServeOptions = {}): Promise<RunningServer> {
   const { port = 7100, host = "127.0.0.1" } = options;
   const token = chooseToken(options.token ?? proctor.engine.host.env.PROCTOR_TOKEN, proctor.store.folder);
-  const listener = getRequestListener(createApp(proctor, token.value).fetch);
-  // Clients pause between commands while a model thinks, and uploads may be slow.
-  const server = createServer({ keepAliveTimeout: 120_000, requestTimeout: 3600_000 }, listener);
-  try {
-    await once(server.listen(port, host), "listening");
-  } catch (cause) {
-    throw new ProctorError("bad_request", `Could not listen on ${host}, port ${port}: ${messageOf(cause)}.`, {
-      cause,
-    });
-  }
-
-  const close = async () => {
-    const closed = new Promise((resolve) => server.close(resolve));
-    server.closeAllConnections();
-    await closed;
-  };
-  const url = `http://${host.includes(":") ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`;
+  const { url, close } = await listenOn(host, port, createApp(proctor, token.value).fetch);
   return { url, token: token.value, tokenSource: token.source, close, [Symbol.asyncDispose]: close };
 }

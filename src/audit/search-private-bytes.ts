@@ -27,7 +27,7 @@ export async function searchPrivateBytes(
       .map((file) => [file.hash, file]),
   );
 
-  await using sandbox = await startWorktree(builder, built, 3600, signal);
+  await using sandbox = await startWorktree(builder, built, { ttl: 3600, signal });
   const stdin = JSON.stringify([...new Set([...secrets.values()].map(({ size }) => size))]);
   const { exitCode, stdout, stderr } = await sandbox.exec([GUEST, "hashes"], {
     user: ROOT,
@@ -45,8 +45,7 @@ export async function searchPrivateBytes(
       ? [`${secret.path} is at ${path}`]
       : [];
   });
-  if (copies.length === 0)
-    return { name, blocked: true, detail: `Root finds no copy of a private file.` };
+  if (copies.length === 0) return { name, blocked: true, detail: `Root finds no copy of a private file.` };
   return {
     name,
     blocked: false,

@@ -32,7 +32,7 @@ export function describeGrade(
     ...(subscores ?? []).map(({ name, value }) => `${name}: ${formatScore(value)}`),
     isolation &&
       isolation !== "strict" &&
-      `Isolation: ${isolation}. Submitted code could sway this score: try \`proctor audit\`.`,
+      `Isolation: ${isolation}. The agent may be able to sway this score.`,
     ignored && `Not graded (protected, or a link that leads out): ${ignored.join(", ")}`,
     error && log && `The grader printed:\n${indented(log.trimEnd().split("\n").slice(-40).join("\n"))}`,
   ];

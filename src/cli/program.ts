@@ -21,7 +21,10 @@ export function createProgram(): Command {
   const taskCommand: typeof command = (...about) =>
     command(...about)
       .option("--set <key.path=value>", "override a field of task.yaml; the value is YAML", repeatable)
-      .option("--allow-path <dir>", "let the task use this folder outside itself", repeatable);
+      .option("--allow-path <dir>", "let the task use this folder outside itself", repeatable)
+      .option("--image <name=image>", "the image for an environment that a HUD task names", repeatable)
+      .option("--allow-env <name>", "let a HUD task read this variable", repeatable)
+      .option("--allow-commands", "let a HUD task start commands on this machine");
   const listCommand: typeof command = (...about) =>
     command(...about)
       .option("-n, --limit <n>", "how many (default: 20)", wholeNumber(1, 100_000))
@@ -100,6 +103,45 @@ export function createProgram(): Command {
     .option("--port <n>", "0 takes any free port (default: 7100)", wholeNumber(0, 65535))
     .option("--host <host>", "the address to listen on (default: 127.0.0.1)")
     .action(async (options) => (await import("./serve.js")).serve(options));
+
+  program
+    .command("bridge <image> [command...]")
+    .description("Run an image's MCP server in a sandbox, on this process's stdio.")
+    .option(
+      "-e, --env <name[=value]>",
+      "a variable for the server; a bare name takes its value from here",
+      repeatable,
+    )
+    .option("--network <kind>", "none (the default), open or bridge")
+    .addOption(
+      new Option("--allow <host>", "let it reach this host").argParser(repeatable).conflicts("network"),
+    )
+    .option("--prefix <text>", "put this before each tool's name")
+    .option("--include <tool>", "offer only these tools", repeatable)
+    .option("--exclude <tool>", "leave this tool out", repeatable)
+    .option("--memory <size>", "(default: 1g)")
+    .option("--cpus <n>", "(default: 1)")
+    .option("--timeout <seconds>", "for a request (default: 600)")
+    .option("--start-timeout <seconds>", "for the server to start (default: 60)")
+    .addHelpText("after", "\nExample:\n  proctor bridge mcp/fetch --allow example.com")
+    .action(async (image, argv, options) => (await import("./bridge.js")).bridge(image, argv, options));
+
+  taskCommand(
+    "mcp <task>",
+    "Offer a task's sandbox as an MCP server, on this process's stdio.",
+    "mcp my-task",
+  )
+    .option("--allow <program>", "let bash run only these", repeatable)
+    .option("--ttl <seconds>", "until the sandbox is removed (default: a day)", wholeNumber(1, 604_800))
+    .action(async (task, options) => (await import("./mcp.js")).mcp(task, options));
+
+  program
+    .command("dev <file[:export]>")
+    .description("Serve the Environment that a file exports, and reload it on each change.")
+    .option("--port <n>", "0 takes any free port (default: 8765)", wholeNumber(0, 65535))
+    .option("--stdio", "on stdio, and not over HTTP")
+    .addHelpText("after", "\nExample:\n  proctor dev env.ts")
+    .action(async (file, options) => (await import("./dev.js")).dev(file, options));
 
   return program;
 }

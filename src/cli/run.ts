@@ -2,8 +2,7 @@ import { countRollouts, type RunResult } from "../dispatch/run.js";
 import type { Tally } from "../dispatch/summary.js";
 import { formatScore, table } from "../format.js";
 import type { Rollout } from "../store/records.js";
-import type { Task } from "../task/task.js";
-import { type CommonOptions, loadAndWarn, withProctor } from "./control-plane.js";
+import { type CommonOptions, loadAllAndWarn, withProctor } from "./control-plane.js";
 import { describeGrade, exitCodeOf, print, printJson } from "./output.js";
 import { Progress } from "./progress.js";
 
@@ -75,8 +74,7 @@ export async function run(locations: string[], options: Options): Promise<void> 
       value === undefined ? [] : [`agents.${key}=${value}`],
     ),
   ];
-  const tasks: Task[] = [];
-  for (const location of locations) tasks.push(await loadAndWarn(location, { ...options, set }));
+  const tasks = await loadAllAndWarn(locations, { ...options, set });
   const { agentCommand: command, repeat = 1, concurrency, id } = options;
   const agent = command === undefined ? (options.agent ?? "oracle") : { command };
 

@@ -12,6 +12,7 @@ import { Team } from "../rollout/team.js";
 import { type Rollout, ungraded } from "../store/records.js";
 import { parseInput } from "../task/explain-issue.js";
 import type { Task } from "../task/task.js";
+import { unlessAborted } from "../unless-aborted.js";
 import { type Summary, summarize } from "./summary.js";
 
 const RunSettings = z.object({
@@ -66,15 +67,6 @@ function plan(tasks: readonly Task[], repeat: number): { task: Task; rollouts: R
 
 export function countRollouts(tasks: readonly Task[], repeat: number): number {
   return repeat * tasks.reduce((count, { config }) => count + config.agents.count, 0);
-}
-
-/** A build is shared with whoever else wants the image, so cancelling stops only the wait for it. */
-function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const abort = () => reject(signal.reason);
-    signal.addEventListener("abort", abort);
-    work.then(resolve, reject).finally(() => signal.removeEventListener("abort", abort));
-  });
 }
 
 /** Plays every task `repeat` times. The run is written down before its first rollout starts. */

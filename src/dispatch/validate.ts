@@ -6,7 +6,7 @@ import { playRollout } from "../rollout/rollout.js";
 import type { Services } from "../rollout/services.js";
 import { Team } from "../rollout/team.js";
 import { Grade } from "../store/records.js";
-import type { Task } from "../task/task.js";
+import { hasSolution, isServerGraded, type Task } from "../task/task.js";
 
 export interface Validation {
   seed: Grade;
@@ -22,9 +22,11 @@ export async function validateTask(
   const built = await buildTask(services, task);
   const alone = () => new Team(built).join(newId("validation"));
   const seed = Grade.parse(
-    await makeAttempt(services, alone(), { collect: async () => UNCHANGED_SEED, signal }),
+    isServerGraded(task.grader)
+      ? await playRollout(services, { member: alone(), agent: "none", signal })
+      : await makeAttempt(services, alone(), { collect: async () => UNCHANGED_SEED, signal }),
   );
-  if (!task.solution) return { seed };
+  if (!hasSolution(task)) return { seed };
   return {
     seed,
     solution: Grade.parse(await playRollout(services, { member: alone(), agent: "oracle", signal })),

@@ -2,6 +2,7 @@ import type { Duplex, Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import type Docker from "dockerode";
 import pLimit from "p-limit";
+import { ProctorError } from "../errors.js";
 import { engineCall, statusOf, unlessMissing } from "./client.js";
 import { isAbandoned, type Labels, OWNER, ownedLabels } from "./labels.js";
 
@@ -22,6 +23,8 @@ export interface ContainerSpec {
   pids: number;
   /** An OCI runtime that the engine knows, such as `runsc`. */
   runtime?: string;
+  /** Whether it joins the engine's default network. Otherwise it has none. */
+  bridged?: boolean;
 }
 
 export interface AttachedContainer {
@@ -46,10 +49,11 @@ export class Containers {
     this.#cpus = cpus;
   }
 
-  /** Starts a container with no network, which removes itself once its stdin closes and it exits. */
+  /** Starts a container which removes itself once its stdin closes and it exits. */
   start(spec: ContainerSpec, signal?: AbortSignal): Promise<AttachedContainer> {
     return this.#starts(async () => {
       signal?.throwIfAborted();
+      if (spec.bridged) await this.#requireBridge();
       const container = await engineCall(
         "create a container",
         this.#docker.createContainer(this.#optionsOf(spec)),
@@ -72,6 +76,15 @@ export class Containers {
     });
   }
 
+  /** An engine without one would start the container with no network, and say nothing. */
+  async #requireBridge(): Promise<void> {
+    const networks = await engineCall("list networks", this.#docker.listNetworks());
+    if (networks.some(({ Driver }) => Driver === "bridge")) return;
+    const message =
+      "`network: bridge` needs an engine with a bridge network, and this one has none. Use `open` or `allow`.";
+    throw new ProctorError("bad_request", message);
+  }
+
   #optionsOf(spec: ContainerSpec): Docker.ContainerCreateOptions {
     const body: Docker.ContainerCreateOptions = {
       Image: spec.image,
@@ -86,11 +99,11 @@ export class Containers {
       StdinOnce: true,
       AttachStdin: true,
       StopSignal: "SIGKILL",
-      NetworkDisabled: true,
+      NetworkDisabled: !spec.bridged,
       HostConfig: {
         AutoRemove: true,
         Init: false,
-        NetworkMode: "none",
+        NetworkMode: spec.bridged ? "bridge" : "none",
         IpcMode: "private",
         // Any other driver would write the whole pipe to disk.
         LogConfig: { Type: "none", Config: {} },

@@ -12,6 +12,8 @@ export interface ImageInfo {
   user: string;
   workdir: string;
   env: string[];
+  entrypoint: string[];
+  cmd: string[];
   labels: Labels;
 }
 
@@ -55,11 +57,13 @@ export class Images {
       unlessMissing(this.#docker.getImage(name).inspect()),
     );
     if (!found) return undefined;
-    const { User, WorkingDir, Env, Labels } = found.Config ?? {};
+    const { User, WorkingDir, Env, Entrypoint, Cmd, Labels } = found.Config ?? {};
     return {
       id: found.Id,
       user: User ?? "",
       workdir: WorkingDir || "/",
+      entrypoint: [Entrypoint ?? []].flat(),
+      cmd: Cmd ?? [],
       env: Env ?? [],
       labels: Labels ?? {},
     };

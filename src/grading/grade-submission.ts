@@ -9,7 +9,7 @@ import { type Grade, ungraded } from "../store/records.js";
 import type { TaskConfig } from "../task/config.js";
 import { packTree } from "../task/pack-tree.js";
 import { readArchive } from "../task/read-archive.js";
-import { WORKSPACE } from "../task/task.js";
+import { isServerGraded, WORKSPACE } from "../task/task.js";
 import { fileOf, type Tree } from "../task/tree.js";
 import { runChecks } from "./checks.js";
 import { runProgram } from "./grader-program.js";
@@ -86,6 +86,11 @@ export async function gradeSubmission(
   { attempt = {}, inspect, signal }: GradingOptions = {},
 ): Promise<{ grade: Grade; logs: Tree }> {
   const { grader, config } = built.task;
+  if (isServerGraded(grader))
+    throw new ProctorError(
+      "bad_request",
+      "This task is graded by its MCP server, and not by its files. Use `proctor run`.",
+    );
   // Tests that are exposed share a process with submitted code.
   const isolation =
     config.grader.isolation === "strict" && config.grader.expose.length > 0

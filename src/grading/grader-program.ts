@@ -27,7 +27,7 @@ const CALLS = `${GRADER_FOLDER}/calls`;
 /** What imported submissions print, and harnesses' tracebacks. */
 const KIT_LOG = `${GRADER_FOLDER}/log`;
 
-type Program = Exclude<GraderSpec, { kind: "checks" }>;
+type Program = Exclude<GraderSpec, { kind: "checks" | "scenario" | "calls" }>;
 
 /** The image's search paths without the worktree, so that nothing in it is taken for a program or a library. */
 function safeSearchPaths(variables: Record<string, string>): Record<string, string> {

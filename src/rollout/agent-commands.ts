@@ -2,6 +2,8 @@ import { posix } from "node:path";
 import { Command, CommanderError } from "commander";
 import { z } from "zod";
 import { readAnswer } from "../agent/agent.js";
+import type { Instance } from "../environment/instance.js";
+import { textOf } from "../environment/tool.js";
 import { ProctorError } from "../errors.js";
 import { withholdsOutput } from "../grading/grade-submission.js";
 import { snapshot } from "../grading/submission.js";
@@ -21,6 +23,8 @@ import { attemptTable, diffOf, logNamesOf, logOf, shortId } from "./attempt-text
 import type { Services } from "./services.js";
 import { MAIN_FILE, Shelf } from "./sharing.js";
 import type { Member } from "./team.js";
+import { traceCall } from "./trace-call.js";
+import type { Workplace } from "./workplace.js";
 import { commitWorktree, replaceWorktree } from "./worktree.js";
 
 /** images/guest/calls.go connects to it. */
@@ -33,7 +37,7 @@ interface Call {
   services: Services;
   member: Member;
   sandbox: Sandbox;
-  signal: AbortSignal | undefined;
+  signal: AbortSignal;
   cwd: string;
   print(text: string, json?: unknown): void;
 }
@@ -153,13 +157,39 @@ function addSharingCommands(program: Command, { services, member, sandbox, cwd, 
     });
 }
 
+function addToolCommands(program: Command, { services, member, signal, print }: Call, tools: Instance): void {
+  program
+    .command("tools")
+    .description("List the task's tools.")
+    .action(() => {
+      const items = tools.listTools();
+      print(
+        items
+          .map(
+            ({ name, description = "", inputSchema }) =>
+              `${name}: ${description}\n  ${JSON.stringify(inputSchema)}`,
+          )
+          .join("\n"),
+        { items },
+      );
+    });
+  program
+    .command("call <tool> [json]")
+    .description("Call one of them.")
+    .action(async (name, given) => {
+      const result = await tools.dispatch({ name, given }, "agent", { signal });
+      traceCall(services.store, member.subject, name, given, result);
+      if (result.isError) throw new ProctorError("bad_request", textOf(result));
+      print(textOf(result), result);
+    });
+}
+
 /** Answers `proctor` (and `coral`) inside an agent's sandbox, for as long as that lives. */
-export function answerAgent(
-  services: Services,
-  member: Member,
-  sandbox: Sandbox,
-  signal?: AbortSignal,
-): void {
+export function answerAgent(services: Services, { member, sandbox, bridged }: Workplace): void {
+  // What an agent asked for ends with its sandbox.
+  const ended = new AbortController();
+  const { signal } = ended;
+  void sandbox.ended.then(() => ended.abort());
   answerCalls(sandbox, SOCKET, async (request) => {
     const reply = { stdout: "", stderr: "", exitCode: 0 };
     const writer = (name: "stdout" | "stderr") => (text: string) => {
@@ -182,6 +212,7 @@ export function answerAgent(
       const call = { services, member, sandbox, signal, cwd: posix.resolve("/", cwd), print };
       addAttemptCommands(program, call);
       addSharingCommands(program, call);
+      if (bridged) addToolCommands(program, call, bridged);
       await program.parseAsync(args, { from: "user" });
     } catch (error) {
       if (error instanceof CommanderError) return { ...reply, exitCode: error.exitCode && 2 };

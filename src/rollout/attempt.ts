@@ -5,7 +5,7 @@ import { newId } from "../new-id.js";
 import { type Attempt, type Grade, ungraded } from "../store/records.js";
 import { beats } from "../task/task.js";
 import type { Services } from "./services.js";
-import type { Member } from "./team.js";
+import { checkUngraded, type Member } from "./team.js";
 
 export interface AttemptRequest extends Pick<Attempt, "message" | "commit" | "tune"> {
   /** If it throws, the attempt has no score and says why. */
@@ -28,7 +28,9 @@ export async function makeAttempt(
   const { store } = services;
   const { team, subject, name: agent } = member;
   const { task } = team.built;
-  const { message, commit, tune, signal } = request;
+  const { message, commit, signal } = request;
+  const tune = member.scenario ? undefined : request.tune;
+  checkUngraded(member);
   const createdAt = new Date().toISOString();
 
   const graded = async ({ changes, answer }: Submission) => {
@@ -38,12 +40,10 @@ export async function makeAttempt(
     const changed = new Set(changes.map(({ path }) => path));
     const originals = await store.saveTree(task.seed.filter(({ path }) => changed.has(path)));
     const attempt = { budget_class: tune ? "tune" : "real", agent_id: agent, commit_hash: commit };
-    const { grade, logs } = await gradeSubmission(
-      services,
-      team.built,
-      { changes, answer },
-      { attempt, signal },
-    );
+    // A scenario grades in the process that the agent's tools ran in.
+    const { grade, logs } = member.scenario
+      ? { grade: { ...(await member.scenario.grade(answer, signal)), isolation: "none" as const }, logs: [] }
+      : await gradeSubmission(services, team.built, { changes, answer }, { attempt, signal });
     return {
       ...grade,
       submission,

@@ -4,14 +4,13 @@ import { failureOf } from "../errors.js";
 import { type Submission, snapshot } from "../grading/submission.js";
 import type { ExecResult } from "../sandbox/command.js";
 import { Exit } from "../sandbox/command-channel.js";
-import type { Sandbox } from "../sandbox/sandbox.js";
 import { type Attempt, Grade, type Rollout, ungraded } from "../store/records.js";
 import { hashTree } from "../task/tree.js";
-import { answerAgent } from "./agent-commands.js";
+import { unlessAborted } from "../unless-aborted.js";
 import { makeAttempt } from "./attempt.js";
 import type { Services } from "./services.js";
 import type { Member } from "./team.js";
-import { startWorktree } from "./worktree.js";
+import { openWorkplace, type Workplace } from "./workplace.js";
 
 /** Seconds that the agent's sandbox may live beyond the agent's own time. */
 const OVERHEAD = 900;
@@ -33,14 +32,15 @@ export async function playRollout(services: Services, episode: Episode): Promise
   const limit = team.built.task.config.agents.timeout;
   const who = { team: team.id, agentName: member.name };
   try {
-    await using sandbox = await startWorktree(services, team.built, limit && limit + OVERHEAD, signal);
-    services.store.trace.add(subject, "sandbox.started", { image: team.built.agentImage.name });
-
-    const ran = await letAgentWork(services, episode, sandbox);
+    await using workplace = await openWorkplace(services, member, { ttl: limit && limit + OVERHEAD, signal });
+    const ran = await letAgentWork(episode, workplace);
     services.store.trace.add(subject, "agent.finished", { agent, ...ran });
     if (!team.stopped) checkOutcome(agent, ran);
 
-    const attempt = await lastAttempt(services, episode, sandbox, ran);
+    // An agent whose tools died had no fair chance.
+    if (workplace.bridged?.failure) throw workplace.bridged.failure;
+
+    const attempt = await lastAttempt(services, episode, workplace, ran);
     const stopped = ran?.timedOut ? "time_limit" : team.stopped;
     return { ...Grade.parse(attempt), ...who, agent: ran && Exit.parse(ran), attempt: attempt.id, stopped };
   } catch (error) {
@@ -51,18 +51,19 @@ export async function playRollout(services: Services, episode: Episode): Promise
 
 /** Until it ends, runs out of time or its team stops. Then none of its processes is left. */
 async function letAgentWork(
-  services: Services,
   { member, agent, signal }: Episode,
-  sandbox: Sandbox,
+  { sandbox, prompt, bridged }: Workplace,
 ): Promise<ExecResult | undefined> {
   const { team } = member;
   if (agent === "none") return undefined;
-  answerAgent(services, member, sandbox, signal);
-  const working = runAgent(agent, { sandbox, task: team.built.task, name: member.name, signal });
+  const { task } = team.built;
+  if (agent === "oracle" && task.served && bridged)
+    return (await import("./tool-scenario.js")).playSolution(bridged, task.served.solution, signal);
+  const working = runAgent(agent, { sandbox, task, prompt, name: member.name, signal });
   await Promise.race([working, team.whenStopped.then(() => sleep(FAREWELL_MS, undefined, { ref: false }))]);
   member.hasLeft = true;
   await sandbox.endProcesses();
-  await member.pending;
+  await unlessAborted(Promise.resolve(member.pending), signal);
   return working;
 }
 
@@ -70,12 +71,12 @@ async function letAgentWork(
 async function lastAttempt(
   services: Services,
   { member, signal }: Episode,
-  sandbox: Sandbox,
+  { sandbox }: Workplace,
   ran: ExecResult | undefined,
 ): Promise<Attempt> {
   const { last, team } = member;
   // An agent that was stopped may have been in the middle of an edit.
-  if (team.stopped && last) return last;
+  if ((team.stopped || member.scenario) && last) return last;
 
   const collect = async (): Promise<Submission> => {
     const [changes, written] = await Promise.all([
@@ -83,7 +84,7 @@ async function lastAttempt(
       ran && readAnswer(sandbox, signal),
     ]);
     // Its removal overlaps the grading, and is awaited on the way out.
-    void sandbox.close();
+    if (!member.scenario) void sandbox.close();
     // An agent that makes attempts has printed their scores, which is no answer.
     return { changes, answer: written ?? ((!last && ran?.stdout) || undefined) };
   };

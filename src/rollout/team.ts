@@ -1,3 +1,4 @@
+import type { RunningScenario } from "../environment/scenario.js";
 import { ProctorError } from "../errors.js";
 import type { BuiltTask } from "../image/built-task.js";
 import { LIMITS } from "../limits.js";
@@ -13,6 +14,8 @@ export interface Member {
   name: string;
   /** Its rollout or sandbox. */
   subject: string;
+  /** What grades it, if its task's servers do. */
+  scenario?: RunningScenario;
   best?: number;
   /** Its latest attempt that was graded in full. */
   last?: Attempt;
@@ -20,6 +23,11 @@ export interface Member {
   hasLeft?: boolean;
   /** The attempt that it is waiting for. */
   pending?: Promise<unknown>;
+}
+
+export function checkUngraded({ scenario, last }: Member): void {
+  if (scenario && last)
+    throw new ProctorError("conflict", "A scenario is graded once, and this one has been.");
 }
 
 /** The agents who work on one task at once. They see each other's attempts, and stop together. */
@@ -54,6 +62,7 @@ export class Team {
     if (this.#started >= agents.max_attempts) {
       throw new ProctorError("conflict", `No attempt is left: the task allows ${agents.max_attempts}.`);
     }
+    checkUngraded(member);
     if (member.hasLeft) throw new ProctorError("conflict", "Your time is over.");
     if (member.pending) throw new ProctorError("conflict", "Your last attempt is still being graded.");
 

@@ -4,26 +4,27 @@ import type { BuiltTask } from "../image/built-task.js";
 import { variablesOf } from "../image/grader-image.js";
 import { GUEST_PROGRAMS } from "../image/guest-volume.js";
 import type { ExecResult } from "../sandbox/command.js";
-import { Sandbox } from "../sandbox/sandbox.js";
+import { Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
 import { packTree } from "../task/pack-tree.js";
 import { WORKSPACE } from "../task/task.js";
 import { type Tree, withLinksContained } from "../task/tree.js";
+
+export type Stay = Pick<SandboxSpec, "id" | "ttl" | "signal" | "onConnection">;
 
 /** Starts an agent's sandbox: the task's image with its checkout of the seed, and nothing private. */
 export function startWorktree(
   builder: Builder,
   { agentImage: image, task }: BuiltTask,
-  ttl: number,
-  signal?: AbortSignal,
+  stay: Stay,
 ): Promise<Sandbox> {
   const env = { PATH: [variablesOf(image).PATH, GUEST_PROGRAMS].filter(Boolean).join(":") };
   return Sandbox.start(builder, {
     image,
     role: "agent",
     resources: task.config.environment,
+    network: task.config.environment.network,
     env,
-    ttl,
-    signal,
+    ...stay,
   });
 }
 

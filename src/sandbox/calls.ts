@@ -1,7 +1,6 @@
-import { once } from "node:events";
-import type { Readable } from "node:stream";
+import type { Duplex, Readable } from "node:stream";
 import { LIMITS } from "../limits.js";
-import type { SandboxProcess } from "./process.js";
+import { listen } from "./listen.js";
 import type { Sandbox } from "./sandbox.js";
 
 /** Gives the reply to a request. The request is whatever JSON the sandbox sent. It must not throw. */
@@ -21,38 +20,19 @@ async function readLine(from: Readable): Promise<string> {
   return Buffer.concat(chunks).toString();
 }
 
-async function answer(connection: SandboxProcess, handle: CallHandler): Promise<void> {
-  const line = await readLine(connection.stdout);
-  connection.stdout.destroy();
+async function answer(connection: Duplex, handle: CallHandler): Promise<void> {
+  const line = await readLine(connection);
+  connection.resume();
   let request: unknown;
   try {
     request = JSON.parse(line);
   } catch {
     // The handler says what it expects.
   }
-  connection.stdin.end(JSON.stringify(await handle(request)));
-  await connection.exited;
+  connection.end(JSON.stringify(await handle(request)));
 }
 
 /** Answers programs that connect to a Unix socket in the sandbox, until it ends: a line of JSON in, JSON out. */
 export function answerCalls(sandbox: Sandbox, socket: string, handle: CallHandler): void {
-  const underWay = new Set<Promise<unknown>>();
-  const listen = async () => {
-    for (;;) {
-      const connection = sandbox.accept(socket);
-      await Promise.race([once(connection.stdout, "readable"), connection.exited]);
-      // With nothing to read, the caller hung up at once, or there is no socket to listen on and this throws.
-      if (connection.stdout.readableLength === 0) {
-        await connection.exited;
-        continue;
-      }
-      const call = answer(connection, handle)
-        .catch(() => {})
-        .finally(() => underWay.delete(call));
-      underWay.add(call);
-      if (underWay.size >= CALLS_AT_ONCE) await Promise.race(underWay);
-    }
-  };
-  // It ends only when the sandbox does.
-  listen().catch(() => {});
+  listen(sandbox, socket, CALLS_AT_ONCE, (connection) => answer(connection, handle));
 }

@@ -16,7 +16,7 @@ const Reply = Exit.extend({ refused: z.string().optional() });
 export interface SpawnRequest {
   argv?: string[];
   shell?: string;
-  /** In place of a command: the next connection to this Unix socket. */
+  /** In place of a command: the next connection to this Unix socket, or this port on loopback. */
   accept?: string;
   env: Record<string, string>;
   cwd: string;

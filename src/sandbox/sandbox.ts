@@ -9,6 +9,7 @@ import { GUEST, GUEST_MOUNT, guestFiles } from "../image/guest-volume.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { EnvironmentConfig } from "../task/config.js";
+import type { Network } from "../task/network.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, type CommandOptions, checkCommand, type ExecResult } from "./command.js";
 import { CommandChannel, type Consumer, type SpawnRequest } from "./command-channel.js";
@@ -16,6 +17,7 @@ import { type Bytes, chunksOf, SandboxFiles } from "./files.js";
 import { FRAME } from "./frames.js";
 import { Pipe } from "./pipe.js";
 import { inputOf, SandboxProcess } from "./process.js";
+import { type Decision, ownHosts, proxyVariables, serveProxy } from "./proxy.js";
 
 /** To run commands as any user, to end them, and to read and own their files. */
 const CAPABILITIES = ["SETUID", "SETGID", "KILL", "CHOWN", "DAC_OVERRIDE", "FOWNER"];
@@ -27,12 +29,17 @@ const Greeting = z.object({ clock: z.int() });
 export const ROOT = "0:0";
 
 export interface SandboxSpec {
+  id?: string;
   image: Image;
-  role: "agent" | "grader";
+  role: "agent" | "grader" | "bridge";
   resources: Pick<EnvironmentConfig, "cpus" | "memory" | "pids" | "runtime">;
   mounts?: VolumeMount[];
   /** For every command, over the image's own. */
   env?: Record<string, string>;
+  /** The default is none. */
+  network?: Network;
+  /** Hears of each connection that the proxy allows or denies. */
+  onConnection?(decision: Decision): void;
   /** Seconds until it is removed, whatever it is doing. Zero is never. */
   ttl: number;
   signal?: AbortSignal;
@@ -57,22 +64,35 @@ let live = 0;
  * const { stdout } = await sandbox.exec("echo hello", { timeout: 5 });
  */
 export class Sandbox implements AsyncDisposable {
-  readonly id = newId("sandbox");
+  readonly id: string;
   readonly files: SandboxFiles = new SandboxFiles(this);
   readonly user: string;
   readonly cwd: string;
   readonly containerId: string;
   /** Resolves when the sandbox is closed, expires or is lost. */
   readonly ended: Promise<unknown>;
-  readonly #env: Record<string, string> | undefined;
+  /** @internal A name for its own loopback that its programs do not send to the proxy. */
+  readonly ownHost: string;
+  /** @internal For every command. */
+  readonly env: Record<string, string>;
+  /** @internal What ends with it. */
+  readonly companions: { close(): Promise<void> }[] = [];
   readonly #pipe: Pipe;
-  readonly #removed: Promise<void>;
+  readonly #removed: Promise<unknown>;
   #startedAt = 0;
+  #connections = 0;
 
-  private constructor(engine: Engine, containerId: string, pipe: Pipe, { image, ttl, env }: SandboxSpec) {
+  private constructor(
+    engine: Engine,
+    containerId: string,
+    pipe: Pipe,
+    { id, image, ttl, env, network }: SandboxSpec,
+  ) {
+    this.id = id ?? newId("sandbox");
     this.user = image.user || "0";
     this.cwd = image.workdir;
-    this.#env = env;
+    this.env = { ...proxyVariables(network), ...env };
+    this.ownHost = ownHosts(network)[0] ?? "sandbox";
     this.containerId = containerId;
     this.ended = pipe.closed;
     this.#pipe = pipe;
@@ -83,7 +103,10 @@ export class Sandbox implements AsyncDisposable {
       live--;
       clearTimeout(expiry);
       // If the engine cannot be asked, the guest still exits and its container removes itself.
-      await engine.containers.remove(containerId).catch(() => {});
+      await Promise.allSettled([
+        engine.containers.remove(containerId),
+        ...this.companions.map((each) => each.close()),
+      ]);
     });
   }
 
@@ -91,6 +114,7 @@ export class Sandbox implements AsyncDisposable {
     const { engine } = builder;
     const guest = await (await guestFiles(builder)).volume.ensure(engine);
     const { cpus, memory, pids, runtime } = spec.resources;
+    const bridged = spec.network === "bridge";
     const { id, socket } = await engine.containers.start(
       {
         image: spec.image.id,
@@ -98,16 +122,21 @@ export class Sandbox implements AsyncDisposable {
         labels: { "proctor.role": spec.role },
         mounts: [{ volume: guest, path: GUEST_MOUNT }, ...(spec.mounts ?? [])],
         capabilities: CAPABILITIES,
-        ...{ cpus, memory, pids, runtime },
+        ...{ cpus, memory, pids, runtime, bridged },
       },
       spec.signal,
     );
     const sandbox = new Sandbox(engine, id, new Pipe(socket), spec);
     try {
       // The guest's own limit is for a control plane that hangs.
-      const hello = { ttl: spec.ttl && spec.ttl + 30, linger: live * EXIT_SPACING, hosts: HOSTS };
+      const hello = {
+        ttl: spec.ttl && spec.ttl + 30,
+        linger: live * EXIT_SPACING,
+        hosts: bridged ? "" : HOSTS,
+      };
       sandbox.#startedAt = (await sandbox.#pipe.request(FRAME.hello, hello, Greeting.parse)).clock;
       spec.signal?.throwIfAborted();
+      serveProxy(sandbox, spec.network, spec.onConnection);
       return sandbox;
     } catch (error) {
       await sandbox.close();
@@ -160,7 +189,7 @@ export class Sandbox implements AsyncDisposable {
   #requestFor(command: Command, options: ExecOptions): Omit<SpawnRequest, "hasInput" | "collected"> {
     options.signal?.throwIfAborted();
     const { cwd, env, user = this.user, timeout } = checkCommand(command, options);
-    if (this.#pipe.openChannels >= LIMITS.commandsPerSandbox) {
+    if (this.#pipe.openChannels - this.#connections >= LIMITS.commandsPerSandbox) {
       throw new ProctorError(
         "at_capacity",
         `A sandbox runs at most ${LIMITS.commandsPerSandbox} commands at once.`,
@@ -170,16 +199,20 @@ export class Sandbox implements AsyncDisposable {
     return {
       ...program,
       cwd: cwd ? posix.resolve(this.cwd, cwd) : this.cwd,
-      env: { ...this.#env, ...env },
+      env: { ...this.env, ...env },
       user,
       timeout,
     };
   }
 
-  /** @internal The next connection to a Unix socket in the sandbox, as if it were a command. */
-  accept(socket: string): SandboxProcess {
-    const unused = { env: {}, cwd: "/", user: ROOT, timeout: 0 };
-    return new SandboxProcess(this.#pipe, { ...unused, accept: socket, hasInput: true, collected: false });
+  /** @internal The next connection to a Unix socket or a port in the sandbox, as if it were a command. */
+  accept(address: string | number): SandboxProcess {
+    const unused = { env: {}, cwd: "/", user: ROOT, timeout: 0, collected: false };
+    const connection = new SandboxProcess(this.#pipe, { ...unused, accept: String(address), hasInput: true });
+    const ended = () => this.#connections--;
+    this.#connections++;
+    connection.exited.then(ended, ended);
+    return connection;
   }
 
   /** Kills every process but the guest, and resolves when they are gone. */
@@ -188,9 +221,9 @@ export class Sandbox implements AsyncDisposable {
   }
 
   /** Resolves once the container is removed. */
-  close(): Promise<void> {
+  async close(): Promise<void> {
     this.#pipe.lose("it was closed");
-    return this.#removed;
+    await this.#removed;
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -61,6 +61,11 @@ const createTables: Migration = async ({ schema }) => {
     .addPrimaryKeyConstraint("shared_item", ["team", "kind", "name"])
     .execute();
   await schema
+    .createTable("environments")
+    .addColumn("name", "text", (column) => column.primaryKey())
+    .addColumn("settings_json", "text", (column) => column.notNull())
+    .execute();
+  await schema
     .createTable("events")
     .addColumn("id", "integer", (column) => column.primaryKey().autoIncrement())
     .addColumn("subject", "text", (column) => column.notNull())

@@ -2,6 +2,7 @@ import { ProctorError } from "../errors.js";
 import { hashTree, type Tree } from "../task/tree.js";
 import { Attempts } from "./attempts.js";
 import { type Db, insertAll, openDatabase, written } from "./database.js";
+import { Environments } from "./environments.js";
 import type { Rollout, SharedItem } from "./records.js";
 import type { Tables } from "./tables.js";
 import { Trace } from "./trace.js";
@@ -24,6 +25,7 @@ function rowOf({
 export class Store {
   readonly trace: Trace;
   readonly attempts: Attempts;
+  readonly environments: Environments;
 
   private constructor(
     readonly folder: string,
@@ -31,6 +33,7 @@ export class Store {
   ) {
     this.trace = new Trace(db);
     this.attempts = new Attempts(db);
+    this.environments = new Environments(db);
   }
 
   static async open(folder: string): Promise<Store> {

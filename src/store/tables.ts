@@ -39,5 +39,6 @@ export interface Tables {
     tree: string;
     created_at: string;
   };
+  environments: { name: string; settings_json: string };
   events: { id: Generated<number>; subject: string; type: string; data_json: string; at: string };
 }

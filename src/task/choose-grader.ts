@@ -9,12 +9,15 @@ const PYTHON_GRADER = "eval/grader.py";
 export const GRADER_FOLDERS = ["eval", "grader"];
 
 export function chooseGrader({ config, about, warnings }: ConfigFile, tree: Tree): GraderSpec {
-  const { command, entrypoint, checks } = config.grader;
+  const { command, entrypoint, checks, scenario, args } = config.grader;
   const refuse = (path: string[], problem: string) =>
     new ProctorError("bad_task", [about(path, problem), ...warnings].join("\n"));
-  if ([command, entrypoint, checks].filter(Boolean).length > 1) {
-    throw refuse(["grader"], "must have only one of command, entrypoint and checks.");
+  if ([command, entrypoint, checks, scenario].filter(Boolean).length > 1) {
+    throw refuse(["grader"], "must have only one of command, entrypoint, checks and scenario.");
   }
+  if (scenario && config.environment.tools.length === 0)
+    throw refuse(["grader", "scenario"], "needs its server in environment.tools.");
+  if (scenario) return { kind: "scenario", name: scenario, args };
   if (command) return { kind: "command", command };
   if (checks) return { kind: "checks", checks };
   if (SCRIPT_FILE.test(entrypoint)) {

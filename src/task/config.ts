@@ -1,32 +1,30 @@
 import { z } from "zod";
+import { BridgeSettings } from "./bridge-settings.js";
 import { Check } from "./check.js";
 import {
   filled,
   ImageName,
   insidePath,
   maybe,
-  memory,
   numeric,
   or,
+  Resources,
   Seconds,
   ShellLine,
   text,
   UserName,
   word,
 } from "./fields.js";
+import { Network } from "./network.js";
 
 const Environment = z.object({
   image: maybe(ImageName),
   user: maybe(UserName),
-  cpus: or(numeric(z.number().min(0.01)), 1),
-  memory: or(memory, "1g"),
-  // The guest's own threads take about ten.
-  pids: or(numeric(z.int().min(32).max(1_000_000)), 512),
-  runtime: maybe(word(/^[\w.-]+$/, "must be the name of a runtime of the engine, such as runsc")),
+  ...Resources.shape,
   build_timeout: or(numeric(Seconds.min(1)), 1800),
-  network: or(z.literal("none", "only `none` is supported: sandboxes have no network"), "none"),
+  network: or(Network, "none"),
   reuse: or(z.literal(false, "is not supported: every rollout gets fresh containers"), false),
-  tools: or(z.array(z.unknown()).max(0, "is not supported: sandboxes have no bridged tools"), []),
+  tools: or(z.array(BridgeSettings).max(16), []),
 });
 
 export const SCRIPT_FILE = /^[^:]+\.m?[jt]s$/;
@@ -63,6 +61,8 @@ const Grader = z.object({
         "must have a check with a positive weight",
       ),
   ),
+  scenario: maybe(filled),
+  answer_envelope: or(z.boolean(), true),
   setup: or(z.array(ShellLine), []),
   private: or(z.array(insidePath), []),
   protect: or(z.array(filled), []),

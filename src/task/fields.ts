@@ -54,3 +54,12 @@ export const memory = z.unknown().transform((value, context) => {
 export const insidePath = filled
   .transform((path) => posix.normalize(path.trim().replaceAll("\\", "/")).replace(/(.)\/$/, "$1"))
   .refine((path) => !/^(\/|\.$|\.\.(\/|$))/.test(path), "must be a path inside the task's folder");
+
+/** The limits of one container. */
+export const Resources = z.object({
+  cpus: or(numeric(z.number().min(0.01)), 1),
+  memory: or(memory, "1g"),
+  // The guest's own threads take about ten.
+  pids: or(numeric(z.int().min(32).max(1_000_000)), 512),
+  runtime: maybe(word(/^[\w.-]+$/, "must be the name of a runtime of the engine, such as runsc")),
+});

@@ -9,6 +9,8 @@ import { formatBytes, LIMITS } from "../limits.js";
 import { bundleScript } from "./bundle-script.js";
 import { chooseGrader, GRADER_FOLDERS, graderSourcePaths, graderWarnings } from "./choose-grader.js";
 import { type ConfigFile, parseConfigFile } from "./config-file.js";
+import type { HostGrants } from "./hud-servers.js";
+import { loadHudTasks } from "./load-hud.js";
 import { outsideSources, startingRepo } from "./outside-folders.js";
 import { LEFT_OUT, scanFolder } from "./scan-folder.js";
 import { BUNDLE, PRIVATE, SOLUTION, TASK_IN_SOURCE, type Task, WORKSPACE } from "./task.js";
@@ -29,19 +31,32 @@ import {
 
 const CONFIG = "task.yaml";
 
-export interface LoadOptions {
+export interface LoadOptions extends HostGrants {
   /** Overrides, each as `key.path=value` with the value in YAML. */
   set?: readonly string[];
   /** Folders outside the task that it may use. */
   allowPath?: readonly string[];
 }
 
+/** Reads the task in a folder, or all those in one of HUD's `.json` or `.jsonl` files. */
+export async function loadTasks(location: string, options: LoadOptions = {}): Promise<Task[]> {
+  return /\.jsonl?$/i.test(location)
+    ? loadHudTasks(location, options)
+    : [await loadFolder(location, options)];
+}
+
 /**
- * Reads a task from its folder.
+ * Reads one task.
  *
- * @example const task = await loadTask("examples/fix-slugify", { set: ["grader.timeout=60"] });
+ * @example const task = await loadTask("examples/fix-intervals", { set: ["grader.timeout=60"] });
  */
 export async function loadTask(location: string, options: LoadOptions = {}): Promise<Task> {
+  const [task, ...others] = await loadTasks(location, options);
+  if (task && others.length === 0) return task;
+  throw new ProctorError("bad_request", `${location} holds ${others.length + 1} tasks, and this takes one.`);
+}
+
+async function loadFolder(location: string, options: LoadOptions): Promise<Task> {
   const folder = basename(location) === CONFIG ? dirname(location) : location;
   // Before the scan, which would crawl through whatever folder was named by mistake.
   if (!(await stat(join(folder, CONFIG)).catch(() => undefined))) {

@@ -1,5 +1,6 @@
 import type { Check } from "./check.js";
 import type { TaskConfig } from "./config.js";
+import type { Call } from "./hud-entry.js";
 import type { Tree } from "./tree.js";
 
 /** Where the worktree is, in the agent's sandbox and in the grader's. */
@@ -20,7 +21,28 @@ export type GraderSpec =
   /** A TypeScript file among the private ones. */
   | { kind: "script"; path: string }
   /** A CORAL grader: `module:Class`, or "" for eval/grader.py. */
-  | { kind: "python"; entrypoint: string };
+  | { kind: "python"; entrypoint: string }
+  /** A scenario of one of the task's MCP servers, by HUD's protocol. */
+  | { kind: "scenario"; name: string; args: Record<string, unknown> }
+  /** Tools of those servers that set up and grade. */
+  | { kind: "calls"; setup: Call[]; evaluate: Call[]; showsSetup?: boolean };
+
+/** An MCP server that is in no container. */
+export type OutsideServer =
+  | { command: string; args: string[]; env: Record<string, string> }
+  | { url: string; headers: Record<string, string> };
+
+/** What a HUD task file says beyond the settings of task.yaml. */
+export interface Served {
+  outside: Record<string, OutsideServer>;
+  /** Whether each server's tools start with its alias. */
+  hasPrefixes?: boolean;
+  /** The calls that solve it, for the `oracle` agent. */
+  solution: Call[];
+  systemPrompt?: string;
+  include?: string[];
+  exclude?: string[];
+}
 
 /** A task, already divided by who may see what. */
 export interface Task {
@@ -40,10 +62,22 @@ export interface Task {
   graderSource: Tree;
   /** For the `oracle` agent alone. It holds `solve.sh`. */
   solution?: Tree;
+  served?: Served;
   warnings: string[];
 }
 
 /** Whether `score` is better than `other`, by the task's direction. */
 export function beats(direction: TaskConfig["grader"]["direction"], score: number, other: number): boolean {
   return direction === "maximize" ? score > other : score < other;
+}
+
+/** Whether a task's own MCP servers grade it, and no container of a grader. */
+export function isServerGraded(
+  grader: GraderSpec,
+): grader is Extract<GraderSpec, { kind: "scenario" | "calls" }> {
+  return grader.kind === "scenario" || grader.kind === "calls";
+}
+
+export function hasSolution({ solution, served }: Task): boolean {
+  return Boolean(solution ?? served?.solution.length);
 }

@@ -1,0 +1,57 @@
+import { AsyncLocalStorage } from "node:async_hooks";
+import type { Connection, RequestOptions } from "../mcp/connection.js";
+import type { Instance } from "./instance.js";
+import type { Scenario } from "./scenario.js";
+import type { Args, LocalTool, Tool, ToolResult } from "./tool.js";
+
+/** Tools from elsewhere. A `Connection` is one. */
+export interface Source extends Partial<Pick<Connection, "client" | "watchers" | "failure" | "refresh">> {
+  alias: string;
+  tools: Tool[];
+  callTool(name: string, args: Args, options?: RequestOptions): Promise<ToolResult>;
+  close(): Promise<void>;
+}
+
+export interface Connector {
+  group?: string;
+  open(signal?: AbortSignal): Promise<Source>;
+}
+
+export interface Group {
+  description?: string;
+  /** Whether its tools are offered from the start. The default is true. */
+  active?: boolean;
+  /** A locked group is switched only by your code, and never by the agent. */
+  locked?: boolean;
+}
+
+export interface EnvironmentOptions<Context = unknown> {
+  instructions?: string;
+  /** When two tools have one name. `prefix`, the default, puts its source's alias before the later one. */
+  conflicts?: "prefix" | "first_wins" | "last_wins" | "error";
+  /** Passed to every tool, and never to the model. */
+  context?: Context;
+  /** Seconds for a call of one of its own tools; 0 for no limit. The default is 300. */
+  timeout?: number;
+  /** Whether `callTools` runs calls at once. The default is true. */
+  parallel?: boolean;
+  /** With false, no tool can be removed. */
+  allowDeletion?: boolean;
+}
+
+/** What an environment is made of. It holds nothing of any rollout. */
+export class Definition {
+  readonly tools = new Map<string, LocalTool>();
+  readonly scenarios = new Map<string, Scenario>();
+  readonly groups = new Map<string, Group>();
+  readonly connectors: Connector[] = [];
+  readonly mocks = new Map<string, unknown>();
+  /** The rollout whose tool or scenario is running, so that `env.callTool` there reaches that rollout's tools. */
+  readonly running = new AsyncLocalStorage<Instance>();
+  isMock = false;
+
+  constructor(
+    readonly name: string,
+    readonly options: EnvironmentOptions,
+  ) {}
+}

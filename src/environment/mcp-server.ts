@@ -1,0 +1,180 @@
+import { ProtocolError, Server, type ServerContext } from "@modelcontextprotocol/server";
+import type { Grade } from "../store/records.js";
+import type { Definition } from "./definition.js";
+import { Evaluation } from "./evaluation.js";
+import type { Instance } from "./instance.js";
+import { SUBMIT } from "./remote-scenario.js";
+import type { Scenario } from "./scenario.js";
+import { type Args, errorResult, jsonSchemaOf, resultOf, type ToolResult } from "./tool.js";
+
+const [INVALID_PARAMS, INTERNAL] = [-32602, -32603];
+
+function callFor(
+  rollout: Instance,
+  by: "agent" | "author",
+  name: string,
+  given: unknown,
+  { mcpReq, http }: ServerContext,
+): Promise<ToolResult> {
+  const progressToken = mcpReq._meta?.progressToken;
+  return rollout.dispatch({ name, given }, by, {
+    signal: mcpReq.signal,
+    headers: http?.req?.headers,
+    onProgress: (progress) => {
+      if (progressToken !== undefined)
+        mcpReq
+          .notify({ method: "notifications/progress", params: { ...progress, progressToken } })
+          .catch(() => {});
+    },
+    onSuspend: (_, reason) =>
+      errorResult(`The call needs a result from outside, which MCP cannot wait for: ${reason}`),
+  });
+}
+
+/** What an agent may have of a rollout: its visible tools, and no prompt or resource. */
+export function toolServer(
+  rollout: Instance,
+  {
+    instructions,
+    onCall,
+  }: { instructions?: string; onCall(name: string, args: unknown, result: ToolResult): void },
+): Server {
+  const server = new Server(
+    { name: rollout.definition.name, version: "1" },
+    { capabilities: { tools: { listChanged: true } }, instructions },
+  );
+  server.setRequestHandler("tools/list", () => ({ tools: rollout.listTools() }));
+  server.setRequestHandler("tools/call", async ({ params }, context) => {
+    const result = await callFor(rollout, "agent", params.name, params.arguments, context);
+    onCall(params.name, params.arguments, result);
+    return result;
+  });
+  const changed = () => void server.sendToolListChanged().catch(() => {});
+  rollout.watchers.add(changed);
+  server.onclose = () => rollout.watchers.delete(changed);
+  return server;
+}
+
+/** A prompt's arguments are all text. One that its schema does not take as text is JSON. */
+function decoded({ input }: Scenario, given: Record<string, string> = {}): Args {
+  const decode = (name: string, text: string) => {
+    try {
+      return input.shape[name]?.safeParse(text).success ? text : JSON.parse(text);
+    } catch {
+      return text;
+    }
+  };
+  return Object.fromEntries(Object.entries(given).map(([name, text]) => [name, decode(name, text)]));
+}
+
+function unwrapped(answer: string): string {
+  try {
+    const { content, citations: _, ...rest } = JSON.parse(answer);
+    return typeof content === "string" && Object.keys(rest).length === 0 ? content : answer;
+  } catch {
+    return answer;
+  }
+}
+
+function replyOf(grade: Grade): string {
+  // HUD's client would take an error's reward of 0 for a score.
+  if (grade.error) throw new ProtocolError(INTERNAL, grade.error.message, grade);
+  const subscores = grade.subscores?.flatMap(({ name, weight, value }) =>
+    value !== null && value >= 0 && value <= 1 ? [{ name, weight, value }] : [],
+  );
+  return JSON.stringify({
+    reward: grade.score,
+    done: true,
+    content: grade.feedback,
+    info: grade.metadata ?? {},
+    isError: false,
+    subscores,
+  });
+}
+
+export interface ServedEnvironment {
+  server: Server;
+  /** Resolves once the client has gone and its rollout is closed. */
+  closed: Promise<void>;
+  /** Starts afresh, as after an edit. */
+  replace(definition: Definition): Promise<void>;
+}
+
+/** An environment for one client, with scenarios by the protocol of remote-scenario.ts. A `shared` rollout has none. */
+export function environmentServer(first: Definition, shared?: Instance): ServedEnvironment {
+  const capabilities = { tools: { listChanged: true }, prompts: {}, resources: {} };
+  const server = new Server(
+    { name: first.name, version: "1" },
+    { capabilities, instructions: first.options.instructions },
+  );
+  const changed = () => void server.sendToolListChanged().catch(() => {});
+  const fresh = (definition: Definition) => {
+    const made = new Evaluation(definition);
+    made.watchers.add(changed);
+    return made;
+  };
+  let rollout = fresh(first);
+  let active: { id: string; answer: string; grade?: Promise<Grade> } | undefined;
+  const replace = async (definition: Definition) => {
+    const old = rollout;
+    [rollout, active] = [fresh(definition), undefined];
+    await old.close().catch(() => {});
+  };
+  const scenarios = () =>
+    [...rollout.definition.scenarios.values()].map((each) => ({
+      ...each,
+      id: `${rollout.definition.name}:${each.name}`,
+    }));
+
+  server.setRequestHandler("tools/list", async () => ({
+    tools: (await (shared ?? rollout).connect()).listTools(),
+  }));
+  server.setRequestHandler("tools/call", async ({ params: { name, arguments: given } }, context) => {
+    if (name !== SUBMIT)
+      return callFor(shared ?? rollout, name.startsWith("_") ? "author" : "agent", name, given, context);
+    if (!active || ![active.id, active.id.split(":")[1]].includes(String(given?.scenario)))
+      return errorResult("That scenario is not active.");
+    active.answer = unwrapped(String(given?.answer ?? ""));
+    return resultOf("The answer is submitted.");
+  });
+  server.setRequestHandler("prompts/list", () => ({
+    prompts: scenarios().map(({ id, input, description = "" }) => {
+      const { properties = {}, required = [] } = jsonSchemaOf(input);
+      return {
+        name: id,
+        description: `[Setup] ${description}`,
+        arguments: Object.keys(properties).map((name) => ({ name, required: required.includes(name) })),
+      };
+    }),
+  }));
+  server.setRequestHandler("prompts/get", async ({ params }, { mcpReq }) => {
+    const scenario = scenarios().find(({ id }) => id === params.name);
+    if (!scenario) throw new ProtocolError(INVALID_PARAMS, `There is no scenario ${params.name}.`);
+    if (shared)
+      throw new ProtocolError(INVALID_PARAMS, "A scenario needs a session, and this connection has none.");
+    if (rollout.hasScenario) await replace(rollout.definition);
+    await rollout.begin(scenario.name, decoded(scenario, params.arguments), mcpReq.signal);
+    active = { id: scenario.id, answer: "" };
+    return { messages: [{ role: "user", content: { type: "text", text: rollout.prompt } }] };
+  });
+  server.setRequestHandler("resources/list", () => ({
+    resources: scenarios().map(({ id, name, description = "" }) => ({
+      uri: id,
+      name,
+      description: `[Evaluate] ${description}`,
+      mimeType: "application/json",
+    })),
+  }));
+  server.setRequestHandler("resources/templates/list", () => ({ resourceTemplates: [] }));
+  server.setRequestHandler("resources/read", async ({ params: { uri } }) => {
+    if (active?.id !== uri) throw new ProtocolError(INVALID_PARAMS, `The scenario ${uri} is not active.`);
+    // Clients send a request again after a time-out.
+    active.grade ??= rollout.submit(active.answer);
+    return { contents: [{ uri, mimeType: "application/json", text: replyOf(await active.grade) }] };
+  });
+
+  const closed = new Promise<void>((resolve) => {
+    server.onclose = () => resolve(rollout.close().catch(() => {}));
+  });
+  return { server, closed, replace: (definition) => replace(definition).then(changed) };
+}

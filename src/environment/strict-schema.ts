@@ -1,0 +1,101 @@
+import { LIMITS } from "../limits.js";
+
+export type Schema = Record<string, unknown>;
+
+const isSchema = (value: unknown): value is Schema =>
+  typeof value === "object" && value !== null && !Array.isArray(value);
+const propertiesOf = (schema: Schema) => (isSchema(schema.properties) ? schema.properties : {});
+const isRequired = ({ required }: Schema, name: string) => Array.isArray(required) && required.includes(name);
+const branchesOf = ({ anyOf, oneOf }: Schema) => [anyOf, oneOf].filter(Array.isArray).flat();
+
+/** What OpenAI's strict mode takes, besides the keywords that hold schemas. */
+const KEPT = [
+  "type",
+  "description",
+  "enum",
+  "const",
+  "pattern",
+  "minimum",
+  "maximum",
+  "minItems",
+  "maxItems",
+];
+
+function admitsNull(schema: unknown): boolean {
+  if (!isSchema(schema)) return true;
+  const isUntyped = !["type", "enum", "const", "$ref", "anyOf", "oneOf", "allOf"].some(
+    (key) => key in schema,
+  );
+  return isUntyped || [schema.type].flat().includes("null") || branchesOf(schema).some(admitsNull);
+}
+
+class NotStrict extends Error {}
+
+function strict(schema: unknown, room: number): Schema {
+  if (!isSchema(schema) || room === 0) throw new NotStrict();
+  const inner = (child: unknown) => strict(child, room - 1);
+  const each = (map: Schema, change: (child: unknown, name: string) => Schema) =>
+    Object.fromEntries(Object.entries(map).map(([name, child]) => [name, change(child, name)]));
+  const { allOf, $ref, ...rest } = schema;
+  if (Array.isArray(allOf)) return inner(allOf.length === 1 && { ...allOf[0], ...rest });
+  if ($ref) return { $ref };
+
+  const result: Schema = Object.fromEntries(Object.entries(schema).filter(([key]) => KEPT.includes(key)));
+  const types = [schema.type].flat();
+  for (const key of ["$defs", "definitions"])
+    if (isSchema(schema[key])) result[key] = each(schema[key], inner);
+  if (branchesOf(schema).length > 0) return { ...result, anyOf: branchesOf(schema).map(inner) };
+  if (!schema.type && !schema.enum && !("const" in schema)) throw new NotStrict();
+  if (types.includes("array")) result.items = inner(!schema.prefixItems && schema.items);
+  if (!types.includes("object")) return result;
+
+  // A map has keys that no strict schema can name.
+  if (schema.additionalProperties || (!schema.properties && room < LIMITS.nesting)) throw new NotStrict();
+  const properties = each(propertiesOf(schema), (child, name) =>
+    isRequired(schema, name) || admitsNull(child)
+      ? inner(child)
+      : { anyOf: [inner(child), { type: "null" }] },
+  );
+  return { ...result, properties, required: Object.keys(properties), additionalProperties: false };
+}
+
+/** A schema for OpenAI's strict mode, in which what was optional may be null. Nothing, if there can be none. */
+export function strictSchema(schema: Schema): Schema | undefined {
+  try {
+    return strict(schema, LIMITS.nesting);
+  } catch (error) {
+    if (error instanceof NotStrict) return undefined;
+    throw error;
+  }
+}
+
+/** Takes out the nulls that stand, under a strict schema, for arguments that were left out. */
+export function withoutStrictNulls(value: unknown, root: Schema, given: unknown[] = [root]): unknown {
+  const seen = new Set<Schema>();
+  const add = (schema: unknown): void => {
+    if (!isSchema(schema) || seen.has(schema) || seen.size > 1000) return;
+    seen.add(schema);
+    const path = typeof schema.$ref === "string" ? schema.$ref.split("/").slice(1) : undefined;
+    const target = path?.reduce<unknown>((at, key) => (isSchema(at) ? at[key] : undefined), root);
+    for (const next of [target, ...branchesOf(schema), ...[schema.allOf].flat()]) add(next);
+  };
+  given.forEach(add);
+  const schemas = [...seen];
+  if (Array.isArray(value))
+    return value.map((item) =>
+      withoutStrictNulls(
+        item,
+        root,
+        schemas.map(({ items }) => items),
+      ),
+    );
+  if (!isSchema(value) || schemas.length === 0) return value;
+  const entries = Object.entries(value).flatMap(([name, child]) => {
+    const owners = schemas.filter((schema) => Object.hasOwn(propertiesOf(schema), name));
+    const children = owners.map((schema) => propertiesOf(schema)[name]);
+    const isLeftOut =
+      child === null && !children.some(admitsNull) && owners.some((schema) => !isRequired(schema, name));
+    return isLeftOut ? [] : [[name, withoutStrictNulls(child, root, children)]];
+  });
+  return Object.fromEntries(entries);
+}

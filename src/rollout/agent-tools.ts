@@ -1,0 +1,51 @@
+import { z } from "zod";
+import { Environment } from "../environment/environment.js";
+import type { Instance } from "../environment/instance.js";
+import { snapshot } from "../grading/submission.js";
+import { LIMITS } from "../limits.js";
+import type { Sandbox } from "../sandbox/sandbox.js";
+import { sandboxTools } from "../tools/sandbox-tools.js";
+import type { ShellOptions } from "../tools/shell.js";
+import { agentViewOf, describeToAgent } from "./agent-view.js";
+import { makeAttempt } from "./attempt.js";
+import type { Services } from "./services.js";
+import type { Workplace } from "./workplace.js";
+
+function addSubmit(env: Environment, services: Services, { member, sandbox }: Workplace): void {
+  const input = z.object({
+    answer: z.string().max(LIMITS.answer).optional().describe("If the task asks for one."),
+  });
+  env.tool(
+    "submit",
+    { description: "Have your work graded as it is now, and hear the score.", input, timeout: 0 },
+    async ({ answer }, { signal }) => {
+      const collect = async () => ({ changes: await snapshot(sandbox, signal), answer });
+      const view = agentViewOf(
+        await member.team.admit(member, () => makeAttempt(services, member, { collect, signal })),
+      );
+      return {
+        content: [{ type: "text", text: describeToAgent(view) }],
+        structuredContent: JSON.parse(JSON.stringify(view)),
+      };
+    },
+  );
+}
+
+/** The tools of an agent that works from outside its sandbox. A task that its servers grade has only theirs. */
+export function agentTools(
+  services: Services,
+  place: Workplace | { sandbox: Sandbox },
+  options: ShellOptions & { submit?: boolean } = {},
+): Promise<Instance> {
+  const workplace = "member" in place ? place : undefined;
+  const env = workplace?.member.scenario ? new Environment("sandbox") : sandboxTools(place.sandbox, options);
+  if (
+    workplace &&
+    options.submit !== false &&
+    workplace.member.team.built.task.config.agents.max_attempts > 0
+  )
+    addSubmit(env, services, workplace);
+  const { bridged } = workplace ?? {};
+  if (bridged) env.definition.connectors.push({ open: async () => bridged.asSource() });
+  return env.task().start();
+}

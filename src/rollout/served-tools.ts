@@ -1,0 +1,33 @@
+import { getRequestListener } from "@hono/node-server";
+import type { Instance } from "../environment/instance.js";
+import { toolServer } from "../environment/mcp-server.js";
+import { LIMITS } from "../limits.js";
+import { dualEndpoint, type Endpoint } from "../mcp/dual-endpoint.js";
+import { PORTS, serveInside } from "../sandbox/listen.js";
+import type { Store } from "../store/store.js";
+import type { Services } from "./services.js";
+import { traceCall } from "./trace-call.js";
+import type { Workplace } from "./workplace.js";
+
+/** An agent needs few, and may be hostile. */
+const SESSIONS = 16;
+
+/** Makes servers of an agent's tools, whose calls go into the trace. */
+export function tracedServers(store: Store, subject: string, tools: Instance, instructions?: string) {
+  return () => toolServer(tools, { instructions, onCall: (...call) => traceCall(store, subject, ...call) });
+}
+
+export function toolEndpoint(
+  make: ReturnType<typeof tracedServers>,
+  bytes: number = LIMITS.mcpMessage,
+): Endpoint {
+  return dualEndpoint(make, (transport) => make().connect(transport), { sessions: SESSIONS, bytes });
+}
+
+/** Offers the task's tools to programs in the sandbox, at `$PROCTOR_MCP_URL`. */
+export function serveToolsInside({ store }: Services, { sandbox, member }: Workplace, tools: Instance): void {
+  const endpoint = toolEndpoint(tracedServers(store, member.subject, tools), LIMITS.call);
+  serveInside(sandbox, PORTS.tools, getRequestListener(endpoint.fetch, { overrideGlobalObjects: false }));
+  sandbox.env.PROCTOR_MCP_URL = `http://${sandbox.ownHost}:${PORTS.tools}/mcp`;
+  sandbox.companions.push(endpoint);
+}

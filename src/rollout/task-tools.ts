@@ -1,0 +1,75 @@
+import { Environment } from "../environment/environment.js";
+import type { Instance } from "../environment/instance.js";
+import { startRemoteScenario } from "../environment/remote-scenario.js";
+import type { RunningScenario } from "../environment/scenario.js";
+import { LIMITS } from "../limits.js";
+import { connectBridge } from "../mcp/connect-image.js";
+import { isChosen } from "../mcp/tool-choice.js";
+import type { Task } from "../task/task.js";
+import type { Services } from "./services.js";
+import type { Member } from "./team.js";
+import { startToolScenario } from "./tool-scenario.js";
+
+export interface TaskTools {
+  tools: Instance;
+  /** For a task that its servers grade. */
+  scenario?: RunningScenario;
+}
+
+function environmentOf(services: Services, { team, subject }: Member): Environment {
+  const { config, served } = team.built.task;
+  const env = new Environment("tools");
+  for (const settings of config.environment.tools) {
+    const alias = settings.alias ?? settings.image;
+    let room: number = LIMITS.log;
+    const onOutput = (text: string) => {
+      if (room > 0) services.store.trace.add(subject, "bridge.output", { alias, text: text.slice(0, room) });
+      room -= Math.max(text.length, 100);
+    };
+    const onConnection = (decision: object) =>
+      services.store.trace.add(subject, "network.connection", { alias, ...decision });
+    env.definition.connectors.push({
+      open: (signal) => connectBridge(services, settings, { onOutput, onConnection, signal }),
+    });
+  }
+  for (const [alias, entry] of Object.entries(served?.outside ?? {}))
+    env.connectMcpConfig({ [alias]: entry }, { prefix: served?.hasPrefixes ? alias : undefined });
+  return env;
+}
+
+function startScenario(
+  tools: Instance,
+  { grader, config, prompt, served }: Task,
+  signal?: AbortSignal,
+): Promise<RunningScenario> | undefined {
+  tools.filters.push((name) => !isChosen(name, served ?? {}));
+  if (grader.kind === "scenario")
+    return startRemoteScenario(tools, grader.name, grader.args, {
+      envelope: config.grader.answer_envelope,
+      signal,
+    });
+  if (grader.kind !== "calls") return undefined;
+  // A set-up call is often to a tool that the agent needs too, such as `navigate`.
+  const kept = ["setup", ...grader.evaluate.map(({ name }) => name)].filter(
+    (name) => !served?.include?.includes(name),
+  );
+  tools.filters.push((name, source) =>
+    kept.some((each) => name === each || name === `${source?.alias}_${each}`),
+  );
+  return startToolScenario(tools, prompt, grader, signal);
+}
+
+/** Starts a rollout's own MCP servers. The control plane holds the connections, and the agent gets only visible tools. */
+export async function openTaskTools(
+  services: Services,
+  member: Member,
+  signal?: AbortSignal,
+): Promise<TaskTools> {
+  const tools = await environmentOf(services, member).task().start({ signal });
+  try {
+    return { tools, scenario: await startScenario(tools, member.team.built.task, signal) };
+  } catch (error) {
+    await tools.close();
+    throw error;
+  }
+}

@@ -1,0 +1,21 @@
+import { type ToolResult, textOf } from "../environment/tool.js";
+import type { Store } from "../store/store.js";
+
+/** Characters of a call's arguments, and of its result. */
+const TRACED = 4096;
+
+export function traceCall(
+  { trace }: Store,
+  subject: string,
+  name: string,
+  given: unknown,
+  result: ToolResult,
+): void {
+  const args = typeof given === "string" ? given : JSON.stringify(given ?? {});
+  trace.add(subject, "tool.called", {
+    name: name.slice(0, 200),
+    arguments: args.slice(0, TRACED),
+    result: textOf(result).slice(0, TRACED),
+    isError: result.isError,
+  });
+}

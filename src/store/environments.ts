@@ -1,0 +1,45 @@
+import { ProctorError } from "../errors.js";
+import type { BridgeSettings } from "../task/bridge-settings.js";
+import { type Db, written } from "./database.js";
+
+/** Images' MCP servers that are published by name. */
+export class Environments {
+  constructor(private readonly db: Db) {}
+
+  async publish(name: string, settings: BridgeSettings): Promise<void> {
+    if (!/^\w[\w./-]{0,199}$/.test(name))
+      throw new ProctorError(
+        "bad_request",
+        "An environment's name is up to 200 letters, digits, dots, slashes, dashes and underscores.",
+      );
+    const row = { name, settings_json: JSON.stringify(settings) };
+    await written(
+      this.db
+        .insertInto("environments")
+        .values(row)
+        .onConflict((old) => old.column("name").doUpdateSet(row))
+        .execute(),
+    );
+  }
+
+  async find(name: string): Promise<BridgeSettings> {
+    const row = await this.db
+      .selectFrom("environments")
+      .selectAll()
+      .where("name", "=", name)
+      .executeTakeFirst();
+    if (!row) throw new ProctorError("not_found", `No environment ${name} is published.`);
+    return JSON.parse(row.settings_json);
+  }
+
+  async withdraw(name: string): Promise<void> {
+    await this.find(name);
+    await written(this.db.deleteFrom("environments").where("name", "=", name).execute());
+  }
+
+  /** Without their settings, which may hold secrets. */
+  async list(): Promise<{ name: string; image: string }[]> {
+    const rows = await this.db.selectFrom("environments").selectAll().orderBy("name").execute();
+    return rows.map(({ name, settings_json }) => ({ name, image: JSON.parse(settings_json).image }));
+  }
+}
