@@ -1,7 +1,7 @@
 import { equal } from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { promisify } from "node:util";
-import type { EngineInfo } from "../src/engine/engine.js";
+import type { Engine } from "../src/engine/engine.js";
 import { table } from "../src/format.js";
 import { timeInTurns } from "./compare.js";
 import { startServer } from "./server.js";
@@ -10,9 +10,9 @@ const TARGET = 15;
 const FORMS = { argv: ["echo", "hello"], shell: "echo hello" };
 
 /** One command over HTTP, against `docker exec` of the same command in the same image. */
-export async function benchExec(engine: EngineInfo): Promise<boolean> {
+export async function benchExec(engine: Engine): Promise<boolean> {
   const docker = async (...args: string[]) =>
-    (await promisify(execFile)("docker", ["--host", engine.host, ...args])).stdout;
+    (await promisify(execFile)("docker", ["--host", engine.info.host, ...args])).stdout;
   await using server = await startServer();
   const { id } = await server.post<{ id: string }>("/v1/sandboxes", { image: "proctor/base" });
   const container = (

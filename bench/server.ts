@@ -10,6 +10,8 @@ import { text } from "node:stream/consumers";
 import { packagePath } from "../src/package-root.js";
 
 export interface BenchServer extends AsyncDisposable {
+  url: string;
+  headers: Record<string, string>;
   post<Reply>(path: string, body: object): Promise<Reply>;
 }
 
@@ -23,11 +25,14 @@ export async function startServer(): Promise<BenchServer> {
   const closed = once(child, "close");
   const [line] = await Promise.race([once(createInterface({ input: child.stdout }), "line"), closed]);
   const { url } = JSON.parse(line);
+  const headers = { authorization: `Bearer ${token}` };
 
   return {
+    url,
+    headers,
     // Not `fetch`, whose own cost for a request is a good part of what is being measured.
     async post<Reply>(path: string, body: object) {
-      const sent = request(url + path, { method: "POST", headers: { authorization: `Bearer ${token}` } });
+      const sent = request(url + path, { method: "POST", headers });
       const [response] = await once(sent.end(JSON.stringify(body)), "response");
       const reply = await text(response);
       if (response.statusCode !== 200) throw new Error(reply);

@@ -90,7 +90,7 @@ export async function dev(
       logLevel: "silent",
     } as const),
   });
-  for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => finish());
+  for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => finish());
   if (stdio) process.stdin.once("end", () => finish());
   await watcher.watch();
   const failure = await finished;

@@ -3,6 +3,7 @@ import type Docker from "dockerode";
 import { messageOf, ProctorError } from "../errors.js";
 import { engineCall, unlessMissing } from "./client.js";
 import type { Log } from "./host-program.js";
+import { isImageName } from "./image-name.js";
 import { type Labels, OWNER, ownedLabels } from "./labels.js";
 import { followProgress } from "./progress.js";
 
@@ -26,17 +27,6 @@ export interface BuildSpec {
   describe(instruction: string): string | undefined;
   /** Seconds. */
   timeout: number;
-}
-
-const COMPONENT = "[a-z0-9]+(?:(?:[._]|__|-+)[a-z0-9]+)*";
-const REGISTRY = "[a-zA-Z0-9][a-zA-Z0-9.-]*(?::\\d+)?";
-const REFERENCE = new RegExp(
-  `^(?:${REGISTRY}/)?${COMPONENT}(?:/${COMPONENT})*(?::\\w[\\w.-]*)?(?:@sha256:[a-f0-9]{64})?$`,
-);
-
-/** Docker's grammar. A name becomes part of a request's path, so no other may get that far. */
-export function isImageName(name: string): boolean {
-  return name.length <= 255 && REFERENCE.test(name);
 }
 
 export class Images {

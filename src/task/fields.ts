@@ -1,6 +1,6 @@
 import { posix } from "node:path";
 import { z } from "zod";
-import { isImageName } from "../engine/images.js";
+import { isImageName } from "../engine/image-name.js";
 import { GiB, KiB, LIMITS, MiB } from "../limits.js";
 
 /** YAML leaves a key with nothing after it as null, which means the same as leaving it out. */
