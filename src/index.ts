@@ -1,10 +1,24 @@
 import { Grade as Weighted } from "./graders/combine.js";
 import type { Grade as GradeRecord } from "./store/records.js";
 
-export type { AgentSpec } from "./agent/agent.js";
+export {
+  Agent,
+  type AgentCall,
+  type AgentOptions,
+  type AgentResponse,
+  type AgentResult,
+  type Responder,
+  type Turn,
+} from "./agent/agent.js";
+export { AgentTool, type AgentToolOptions, type AgentToolResult, evalOnly } from "./agent/agent-tool.js";
+export { type MediaModels, mediaTools } from "./agent/media-tools.js";
+export { createAgent, ModelAgent, type ModelOptions, ResponseAgent } from "./agent/model-agent.js";
+export type { AgentSpec } from "./agent/spec.js";
 export { type RunningServer, type ServeOptions, serve } from "./api/serve.js";
 export type { Audit, AuditOptions, Probe } from "./audit/audit.js";
-export type { RunOptions, RunResult } from "./dispatch/run.js";
+export type { Collected, GcOptions } from "./dispatch/collect-garbage.js";
+export type { Dispatcher, ResumeOptions, RunResult, RunState } from "./dispatch/dispatcher.js";
+export type { RunOptions } from "./dispatch/plan.js";
 export type { Summary, Tally } from "./dispatch/summary.js";
 export type { Validation } from "./dispatch/validate.js";
 export * from "./environment/index.js";
@@ -19,6 +33,7 @@ export type { SandboxFiles } from "./sandbox/files.js";
 export type { SandboxProcess } from "./sandbox/process.js";
 export type { ExecOptions, Sandbox } from "./sandbox/sandbox.js";
 export type { Attempt, Rollout, TraceEvent } from "./store/records.js";
+export type { Step, Trajectory, Usage } from "./store/trajectory.js";
 export type { TaskConfig } from "./task/config.js";
 export { type LoadOptions, loadTask, loadTasks } from "./task/load-task.js";
 export type { Task } from "./task/task.js";

@@ -28,6 +28,8 @@ export const LIMITS = {
   /** Of one sandbox's connections through the proxy, as logged. */
   connectionLog: 1000,
   mcpMessage: 64 * MiB,
+  /** Through the gateway. */
+  modelRequest: 32 * MiB,
   mcpSessions: 1000,
   /** Seconds that an MCP session over HTTP may lie unused. */
   mcpIdle: 3600,
@@ -49,7 +51,12 @@ export const LIMITS = {
   sharedItems: 500,
   /** Of one grading. */
   judgeCalls: 500,
-  liveSandboxes: 1000,
+  /** Or fewer, where the engine has too few pids. */
+  liveSandboxes: 4000,
+  concurrency: 1000,
+  /** Rollouts that wait in one process. */
+  queue: 200_000,
+  variant: 16 * KiB,
   rolloutsPerRun: 100_000,
 } as const;
 

@@ -1,7 +1,10 @@
 import { resolve } from "node:path";
 import { z } from "zod";
 import { type Audit, type AuditOptions, auditTask } from "./audit/audit.js";
-import { dispatchRun, type RunOptions, type RunResult } from "./dispatch/run.js";
+import { roomForSandboxes } from "./dispatch/admission.js";
+import { type Collected, collectGarbage, type GcOptions } from "./dispatch/collect-garbage.js";
+import { Dispatcher, type ResumeOptions, type RunResult } from "./dispatch/dispatcher.js";
+import type { RunOptions } from "./dispatch/plan.js";
 import { type Validation, validateTask } from "./dispatch/validate.js";
 import { findEngine } from "./engine/discovery.js";
 import type { Engine } from "./engine/engine.js";
@@ -15,13 +18,15 @@ import { buildTask } from "./image/built-task.js";
 import { LIMITS } from "./limits.js";
 import { newId } from "./new-id.js";
 import { makeAttempt } from "./rollout/attempt.js";
-import type { Services } from "./rollout/services.js";
+import { TaskSandboxes } from "./rollout/task-sandboxes.js";
 import { Team } from "./rollout/team.js";
-import { openWorkplace, type Workplace } from "./rollout/workplace.js";
+import type { Workplace } from "./rollout/workplace.js";
+import { Pool } from "./sandbox/pool.js";
 import { Sandbox } from "./sandbox/sandbox.js";
 import { dataFolder } from "./store/database.js";
 import type { Attempt } from "./store/records.js";
 import { Store } from "./store/store.js";
+import { type Trajectory, trajectoryOf } from "./store/trajectory.js";
 import { defaultEnvironment } from "./task/config.js";
 import { parseInput } from "./task/explain-issue.js";
 import { ImageName, Seconds } from "./task/fields.js";
@@ -41,10 +46,11 @@ export interface ProctorOptions {
 export const SandboxSettings = z.object({
   image: ImageName.optional(),
   network: Network.optional().describe("For an image. A task has its own."),
+  reuse: z.boolean().optional().describe("In place of the task's environment.reuse."),
   ttl: Seconds.min(1).default(3600).describe("Seconds until the sandbox is removed."),
 });
 
-export type SandboxOptions = ({ task: Task } | { image: string; network?: Network }) & {
+export type SandboxOptions = ({ task: Task; reuse?: boolean } | { image: string; network?: Network }) & {
   ttl?: number;
   signal?: AbortSignal;
 };
@@ -70,7 +76,12 @@ type LiveSandbox = Partial<Workplace> & Pick<Workplace, "sandbox">;
  * await using proctor = await Proctor.open();
  * const { summary } = await proctor.run({ tasks: [await loadTask("my-task")], agent: "oracle" });
  */
-export class Proctor implements Services, AsyncDisposable {
+export class Proctor implements AsyncDisposable {
+  /** Starts, cancels and reports on runs without waiting for them, and supplies input. */
+  readonly runs: Dispatcher;
+  /** @internal */
+  readonly pool: Pool;
+  readonly #taskSandboxes: TaskSandboxes;
   readonly #sandboxes = new Map<string, LiveSandbox>();
   #starting = 0;
 
@@ -78,7 +89,11 @@ export class Proctor implements Services, AsyncDisposable {
     readonly engine: Engine,
     readonly store: Store,
     readonly log: Log,
-  ) {}
+  ) {
+    this.pool = new Pool(this);
+    this.runs = new Dispatcher(this);
+    this.#taskSandboxes = new TaskSandboxes(this);
+  }
 
   /** Finds the engine, opens the store, and removes what dead Proctor processes left. */
   static async open({
@@ -92,8 +107,24 @@ export class Proctor implements Services, AsyncDisposable {
   }
 
   /** Plays rollouts of some tasks. A rollout's failure is in its result; only a bad request throws. */
-  run(options: RunOptions): Promise<RunResult> {
-    return dispatchRun(this, options);
+  async run(options: RunOptions): Promise<RunResult> {
+    return this.runs.result(await this.runs.submit(options));
+  }
+
+  /** Finishes a run that was interrupted or cancelled. No rollout that has a result is played again. */
+  async resume(id: string, options?: ResumeOptions): Promise<RunResult> {
+    await this.runs.resume(id, options);
+    return this.runs.result(id);
+  }
+
+  /** What a rollout's agent did, in one format for every kind of agent. */
+  async trajectory(rollout: string): Promise<Trajectory> {
+    return trajectoryOf(await this.store.trace.of((await this.store.runs.rollout(rollout)).id));
+  }
+
+  /** Removes images, volumes and submissions that have not been used for a while. */
+  gc(options: GcOptions = {}): Promise<Collected> {
+    return collectGarbage(this, options);
   }
 
   /** Builds a task, and grades its seed and its solution. */
@@ -126,8 +157,9 @@ export class Proctor implements Services, AsyncDisposable {
 
   /** @internal Starts a container for a caller if there is room, and ends it when the control plane closes. */
   async admit<Started extends LiveSandbox>(start: () => Promise<Started>): Promise<Started> {
-    if (this.#sandboxes.size + this.#starting >= LIMITS.liveSandboxes) {
-      throw new ProctorError("at_capacity", `${LIMITS.liveSandboxes} sandboxes are live. Close one first.`);
+    const most = Math.min(LIMITS.liveSandboxes, roomForSandboxes(this.engine.info));
+    if (this.#sandboxes.size + this.#starting >= most) {
+      throw new ProctorError("at_capacity", `${most} sandboxes are live. Close one first.`);
     }
     this.#starting++;
     try {
@@ -144,11 +176,9 @@ export class Proctor implements Services, AsyncDisposable {
   async #start(options: SandboxOptions, ttl: number): Promise<LiveSandbox> {
     const { signal } = options;
     const id = newId("sandbox");
-    if ("task" in options) {
-      const team = new Team(await buildTask(this, options.task));
-      return openWorkplace(this, team.join(id), { id, ttl, signal });
-    }
-    const { network } = parseInput(SandboxSettings, options);
+    const { network, reuse } = parseInput(SandboxSettings, options);
+    if ("task" in options) return this.#taskSandboxes.open(options.task, reuse, { id, ttl, signal });
+    if (reuse) throw new ProctorError("bad_request", "Only a task's containers can be reused.");
     const image = await resolveImage(this, options.image);
     const onConnection = (decision: object) => this.store.trace.add(id, "network.connection", decision);
     const sandbox = await Sandbox.start(this, {
@@ -182,6 +212,7 @@ export class Proctor implements Services, AsyncDisposable {
     const { member } = this.#live(sandbox.id);
     if (!member)
       throw new ProctorError("bad_request", "This sandbox was started from an image, so it has no grader.");
+    this.#taskSandboxes.noteGrading(member.team.built);
     const { signal } = options;
     const collect = async () => ({ changes: await snapshot(sandbox, signal), answer });
     return makeAttempt(this, member, { collect, message, signal });
@@ -197,9 +228,13 @@ export class Proctor implements Services, AsyncDisposable {
     return live;
   }
 
-  /** Removes the live sandboxes and closes the store. */
+  /** Removes its containers, leaves its runs to be resumed, and closes the store. */
   async close(): Promise<void> {
-    await Promise.all([...this.#sandboxes.values()].map(({ sandbox }) => sandbox.close()));
+    await Promise.all([
+      this.pool.close(),
+      this.runs.close(),
+      ...[...this.#sandboxes.values()].map(({ sandbox }) => sandbox.close()),
+    ]);
     await this.store.close();
   }
 

@@ -66,10 +66,11 @@ func (s *server) accept(channel uint32, name string) {
 		}
 		s.listeners[name] = listener
 	}
+	s.channels.Add(1)
 	go func() {
 		from, to, err := nextConnection(listener)
 		if err != nil {
-			s.out.done(channel, outcome{Refused: err.Error()})
+			s.finish(channel, outcome{Refused: err.Error()})
 			return
 		}
 		// Held until the connection is registered, as the control plane may answer at once.

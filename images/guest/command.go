@@ -20,6 +20,8 @@ type spawnRequest struct {
 	Timeout float64           `json:"timeout"`
 	// In place of a command: the next connection to this Unix socket or port. See calls.go.
 	Accept string `json:"accept"`
+	// Even as root, it leaves the container fit for reuse.
+	Trusted bool `json:"trusted"`
 	// Without it, the command reads from /dev/null.
 	HasInput bool `json:"hasInput"`
 	// Nobody looks at the output before the command ends.
@@ -37,6 +39,7 @@ type outcome struct {
 
 type command struct {
 	child     *child
+	isRoot    bool
 	input     *input
 	outputs   [2]*output
 	cancelled chan struct{}
@@ -94,8 +97,9 @@ func startCommand(all *children, out *frameWriter, channel uint32, request spawn
 		in = forwardInput(newStream(ours[0]), out, channel)
 	}
 	return &command{
-		child: started,
-		input: in,
+		child:  started,
+		isRoot: user.uid == 0,
+		input:  in,
 		outputs: [2]*output{
 			forwardOutput(newStream(ours[1]), out, channel, frameStdout, request.Collected),
 			forwardOutput(newStream(ours[2]), out, channel, frameStderr, request.Collected),

@@ -23,6 +23,7 @@ const (
 	frameStdout   = 8
 	frameStderr   = 9
 	frameDone     = 10
+	frameReset    = 11
 
 	headerSize = 9
 	maxPayload = 4 << 20

@@ -41,6 +41,7 @@ var applets = map[string]applet{
 	"unpack":      {1, unpack},
 	"seal":        {3, seal},
 	"own":         {2, own},
+	"keep":        {1, keep},
 	"hashes":      {0, listHashes},
 	"protect":     {2, protect},
 	"proctor":     {0, callControlPlane},

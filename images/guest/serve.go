@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/signal"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -33,6 +34,9 @@ type server struct {
 	commands map[uint32]*command
 	// By socket name. Only the loop that reads frames uses it.
 	listeners map[string]*stream
+	// Commands and connections that have not ended, and connections that are waited for.
+	channels                 atomic.Int32
+	isTainted, isFitForReuse bool
 }
 
 func seconds(count float64) time.Duration { return time.Duration(count * float64(time.Second)) }
@@ -84,6 +88,8 @@ func (s *server) handle(f frame) error {
 		} else {
 			s.run(f.channel, request)
 		}
+	case frameReset:
+		return s.reset(f)
 	case frameEndAll:
 		s.children.endAll()
 		s.out.done(f.channel, struct{}{})
@@ -136,6 +142,8 @@ func (s *server) run(channel uint32, request spawnRequest) {
 		s.out.done(channel, s.limits.explain(failure, before))
 		return
 	}
+	s.isTainted = s.isTainted || started.isRoot && !request.Trusted
+	s.channels.Add(1)
 	s.register(channel, started)
 	go func() {
 		result := started.wait(seconds(request.Timeout))
@@ -154,4 +162,5 @@ func (s *server) finish(channel uint32, result outcome) {
 	delete(s.commands, channel)
 	s.lock.Unlock()
 	s.out.done(channel, result)
+	s.channels.Add(-1)
 }

@@ -1,91 +1,113 @@
-import { z } from "zod";
-import { ProctorError } from "../errors.js";
-import { LIMITS } from "../limits.js";
-import { type Command, type ExecResult, limitsHit } from "../sandbox/command.js";
-import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
-import { ShellLine } from "../task/fields.js";
-import { packTree } from "../task/pack-tree.js";
-import { hasSolution, SOLUTION, type Task } from "../task/task.js";
-import { fileOf, findFile } from "../task/tree.js";
+import type { z } from "zod";
+import { Environment } from "../environment/environment.js";
+import { Evaluation, ScenarioTask } from "../environment/evaluation.js";
+import type { Instance } from "../environment/instance.js";
+import type { CallOptions, ContentBlock, Tool, ToolResult } from "../environment/tool.js";
+import type { Grade, StopReason, TraceEvent } from "../store/records.js";
+import { type Said, type Trajectory, trajectoryOf, type Usage } from "../store/trajectory.js";
+import { parseInput } from "../task/explain-issue.js";
+import { runLoop } from "./loop.js";
+import { LoopSettings } from "./settings.js";
+import { Budget, type Work } from "./work.js";
 
-/** `oracle` runs the task's solution, `none` does nothing, and a command runs in the worktree. */
-export const AgentSpec = z.union(
-  [z.enum(["oracle", "none"]), z.strictObject({ command: ShellLine })],
-  "must be oracle, none or a command",
-);
-export type AgentSpec = z.output<typeof AgentSpec>;
-
-const EXCHANGE = "/run/proctor";
-const PROMPT = `${EXCHANGE}/prompt.md`;
-const ANSWER = `${EXCHANGE}/answer`;
-
-/** Refuses, before anything starts, an agent that cannot work on a task. */
-export function checkAgent(agent: AgentSpec, task: Task): void {
-  if (agent === "oracle" && !hasSolution(task)) {
-    const advice = "Add one, or use --agent none or --agent-command.";
-    throw new ProctorError(
-      "bad_task",
-      `The oracle runs ${task.served ? "the calls in `validation` or `integration_test_tool`" : "solution/solve.sh"}, and ${task.name} has none. ${advice}`,
-    );
-  }
-}
-
-export interface Assignment {
-  sandbox: Sandbox;
-  task: Task;
-  prompt: string;
-  /** The agent's name in its team. */
+export interface AgentCall {
+  id: string;
   name: string;
+  /** A map, or JSON text. If it is broken, the model is told. */
+  arguments: unknown;
+}
+
+export interface AgentResponse<Message = unknown> extends Partial<Omit<Said, "text" | "toolCalls">> {
+  content: string;
+  toolCalls?: (Omit<AgentCall, "id"> & { id?: string })[];
+  /** The reply as the conversation keeps it. Without it, `formatToolResults` must add the calls itself. */
+  messages?: Message[];
+  /** The conversation no longer fits the model. */
+  isFull?: boolean;
+}
+
+export interface Turn {
+  tools: Tool[];
+  signal: AbortSignal;
+}
+
+/** Decides whether an agent that replied without a tool call is done. */
+export interface Responder {
+  decide(text: string, signal: AbortSignal): Promise<{ decision: "STOP" | "CONTINUE"; usage?: Usage }>;
+}
+
+export interface AgentOptions extends Omit<z.output<typeof LoopSettings>, "tools"> {
+  /** More tools than the task gives, such as other agents. Each run gets its own instance of an environment. */
+  tools?: z.output<typeof LoopSettings>["tools"] | Environment;
+  responseAgent?: Responder;
+}
+
+export interface AgentRunOptions extends Pick<CallOptions, "onSuspend"> {
   signal?: AbortSignal;
+  /** Hears each event of the trace, also those of the agents that it calls. */
+  onEvent?(event: TraceEvent): void;
 }
 
-async function runCommand(
-  command: Command,
-  { sandbox, task, prompt, name, signal }: Assignment,
-): Promise<ExecResult> {
-  await sandbox.files.unpack(EXCHANGE, packTree([fileOf("prompt.md", prompt)]), {
-    owner: sandbox.user,
-    signal,
-  });
-  const env = { PROCTOR_PROMPT: PROMPT, PROCTOR_ANSWER: ANSWER, PROCTOR_AGENT: name };
-  return sandbox.exec(command, { env, timeout: task.config.agents.timeout, keep: LIMITS.log, signal });
+export interface AgentResult {
+  answer: string;
+  /** Absent if it stopped by itself. */
+  stopped?: StopReason;
+  usage: Usage;
+  /** Null without a scenario, or if the grading failed. */
+  reward: number | null;
+  grade?: Grade;
+  trajectory: Trajectory;
+  events: TraceEvent[];
 }
 
-async function runOracle(assignment: Assignment): Promise<ExecResult> {
-  const { sandbox, task, signal } = assignment;
-  const solution = task.solution ?? [];
-  const script = findFile(solution, "solve.sh");
-  const executable = solution.map((entry) => (entry === script ? { ...script, mode: 0o755 } : entry));
-  await sandbox.files.unpack(SOLUTION, packTree(executable), { owner: sandbox.user, signal });
-  // Through the shell, which runs a script that has no #! line by itself.
-  return runCommand(`${SOLUTION}/solve.sh`, assignment);
-}
+type Maybe<T> = T | Promise<T>;
 
-/** Lets an agent work in its sandbox. One that fails or runs out of time is still graded. */
-export function runAgent(agent: Exclude<AgentSpec, "none">, assignment: Assignment): Promise<ExecResult> {
-  return agent === "oracle" ? runOracle(assignment) : runCommand(agent.command, assignment);
-}
+/**
+ * The base of an agent: four methods between a model's messages and MCP's content. The loop, with its budgets and its
+ * trace, is given. An agent keeps nothing of a run, so one can play many rollouts at once.
+ */
+export abstract class Agent<Message = unknown> {
+  /** For the trace. */
+  readonly model: string | undefined;
 
-/** A solution that fails is the task's fault, and its score would mean nothing. */
-export function checkOutcome(agent: AgentSpec, ran: ExecResult | undefined): void {
-  if (agent !== "oracle" || !ran || ran.exitCode === 0) return;
-  const how = ran.timedOut ? "ran out of time (agents.timeout)" : `ended with status ${ran.exitCode}`;
-  const output = (ran.stdout + ran.stderr).trim().slice(-2000);
-  throw new ProctorError(
-    "solution_failed",
-    `solution/solve.sh ${how}.${limitsHit(ran)}${output && `\n${output}`}`,
-  );
-}
-
-/** What an agent wrote to `$PROCTOR_ANSWER`, if anything. */
-export async function readAnswer(sandbox: Sandbox, signal?: AbortSignal): Promise<string | undefined> {
-  try {
-    return (await sandbox.files.read(ANSWER, { limit: LIMITS.answer, user: ROOT, signal })).toString();
-  } catch (cause) {
-    if (!(cause instanceof ProctorError) || cause.blame === "infrastructure") throw cause;
-    if (cause.code === "not_found") return undefined;
-    throw new ProctorError("bad_submission", `$PROCTOR_ANSWER could not be read: ${cause.message}`, {
-      cause,
+  constructor(readonly options: AgentOptions = {}) {
+    parseInput(LoopSettings, {
+      ...options,
+      tools: options.tools instanceof Environment ? undefined : options.tools,
     });
+  }
+
+  /** `prompt` is the agent's own system prompt with the task's, and may be empty. */
+  abstract getSystemMessages(prompt: string): Maybe<Message[]>;
+  abstract getResponse(messages: Message[], turn: Turn): Promise<AgentResponse<Message>>;
+  abstract formatBlocks(blocks: ContentBlock[]): Maybe<Message[]>;
+  abstract formatToolResults(calls: AgentCall[], results: ToolResult[]): Maybe<Message[]>;
+
+  /**
+   * Works on a scenario and submits its answer, or on a bare prompt with its own tools.
+   *
+   * @example const { reward } = await createAgent("claude-sonnet-4-5").run(env.task("count", { word: "strawberry" }));
+   */
+  async run<Context>(
+    target: string | ScenarioTask<Context> | Evaluation<Context>,
+    options: AgentRunOptions = {},
+  ): Promise<AgentResult> {
+    const { signal, onEvent, onSuspend } = options;
+    const events: TraceEvent[] = [];
+    const emit: Work["emit"] = (type, data) => {
+      events.push({ id: events.length + 1, type, at: new Date().toISOString(), data: { ...data } });
+      onEvent?.(events.at(-1) as TraceEvent);
+    };
+    await using own = target instanceof ScenarioTask ? await target.start({ signal }) : undefined;
+    const rollout = target instanceof Evaluation ? target : own;
+    const work = { budget: new Budget(), span: "main", room: Number.POSITIVE_INFINITY, emit, onSuspend };
+    const ended = await runLoop(this, {
+      prompt: rollout?.prompt ?? String(target),
+      tools: rollout as Instance | undefined,
+      work,
+      signal,
+    });
+    const grade = rollout?.hasScenario ? await rollout.submit(ended.answer) : undefined;
+    return { ...ended, grade, reward: grade?.score ?? null, trajectory: trajectoryOf(events), events };
   }
 }

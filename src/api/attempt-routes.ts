@@ -31,7 +31,7 @@ export function addAttemptRoutes(app: App, store: Store): void {
   const queryOf = async <T extends typeof Scope>(schema: T, call: Call) => {
     const query = parseInput(schema, call.req.query());
     // A misspelt run is an error, and not an empty list.
-    if (query.run !== undefined) await store.findRun(query.run);
+    if (query.run !== undefined) await store.runs.find(query.run);
     return query;
   };
 

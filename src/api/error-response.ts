@@ -17,6 +17,7 @@ const STATUS: Partial<Record<ErrorCode, number>> = {
   build_failed: 422,
   bridge_failed: 422,
   scenario_failed: 422,
+  model_refused: 422,
   at_capacity: 429,
   engine_failed: 502,
 };

@@ -42,9 +42,9 @@ export function addSandboxRoutes(app: App, proctor: Proctor, tasks: UploadedTask
       body: NewSandbox,
       responses: { 200: json("The sandbox, once it is ready.", SandboxInfo) },
     },
-    async (call, { task, image, network, ttl }) => {
+    async (call, { task, image, network, reuse, ttl }) => {
       const source = image === undefined ? { task: await tasks.get(task ?? "") } : { image, network };
-      const sandbox = await proctor.startSandbox({ ...source, ttl, signal: call.req.raw.signal });
+      const sandbox = await proctor.startSandbox({ ...source, reuse, ttl, signal: call.req.raw.signal });
       return call.json(infoOf(sandbox.id));
     },
   );

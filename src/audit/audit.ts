@@ -118,7 +118,7 @@ async function solve(
   const outcome = await playRollout(services, { member, agent: "oracle", signal });
   return {
     ...outcome,
-    changes: await services.store.tree(member.last?.submission),
+    changes: await services.store.trees.get(member.last?.submission),
     answer: member.last?.answer,
   };
 }

@@ -1,12 +1,7 @@
-import { existsSync } from "node:fs";
-import { join } from "node:path";
-import { thisHost } from "../engine/host.js";
-import { ProctorError } from "../errors.js";
 import { attemptTable, diffOf, logNamesOf, logOf, statusText } from "../rollout/attempt-text.js";
-import { dataFolder } from "../store/database.js";
-import { Store } from "../store/store.js";
-import { STORE_FILE } from "../task/scan-folder.js";
+import type { Store } from "../store/store.js";
 import { describeGrade, print, printJson } from "./output.js";
+import { withStore } from "./stored.js";
 
 interface ListOptions {
   json?: boolean;
@@ -14,21 +9,8 @@ interface ListOptions {
   all?: boolean;
 }
 
-/** These commands need no engine, and make no store. */
-async function withStore(read: (store: Store) => Promise<void>): Promise<void> {
-  const folder = dataFolder(thisHost());
-  if (!existsSync(join(folder, STORE_FILE))) {
-    throw new ProctorError(
-      "not_found",
-      `There is no store in ${folder}. Go to the folder of the run, or set PROCTOR_DATA.`,
-    );
-  }
-  const store = await Store.open(folder);
-  await read(store).finally(() => store.close());
-}
-
 const scopeOf = async (store: Store, run: string | undefined, all?: boolean) =>
-  all && !run ? {} : { run: await store.findRun(run) };
+  all && !run ? {} : { run: (await store.runs.find(run)).id };
 
 export function log(run: string | undefined, { json, limit, all }: ListOptions): Promise<void> {
   return withStore(async (store) => {

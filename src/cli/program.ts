@@ -59,11 +59,9 @@ export function createProgram(): Command {
     "Run an agent on tasks, and grade each rollout.",
     "run examples/* --agent oracle --repeat 4",
   )
-    .addOption(
-      new Option("--agent <name>", "oracle runs solution/solve.sh (the default); none does nothing").choices([
-        "oracle",
-        "none",
-      ]),
+    .option(
+      "--agent <name>",
+      "PROVIDER/MODEL, claude-code, codex, none, or oracle, which runs the solution (default: agents.runtime, or oracle)",
     )
     .addOption(
       new Option(
@@ -71,13 +69,61 @@ export function createProgram(): Command {
         "a shell command, with the prompt in the file $PROCTOR_PROMPT",
       ).conflicts("agent"),
     )
+    .option("--model <model>", "for claude-code, codex or a command")
+    .option("--base-url <url>", "where the model's provider is")
+    .option("--system-prompt <text>", "for the agent")
+    .option(
+      "--max-steps <n>",
+      "replies of each agent's model (default: 50 for a model agent)",
+      wholeNumber(1, 100_000),
+    )
+    .option("--max-tokens <n>", "for each agent", wholeNumber(1, 1e12))
+    .option("--agent-option <key=value>", "any other setting of the agent; the value is YAML", repeatable)
+    .option("--variant <key=a,b>", "try each value, as in model=gpt-5,claude-sonnet-4-5", repeatable)
+    .option("--reuse", "reset containers and use them again")
+    .option(
+      "--retries <n>",
+      "of a rollout, after a fault of the infrastructure (default: 2)",
+      wholeNumber(0, 10),
+    )
+    .option("--run-tokens <n>", "start no rollout once the run has spent so many", wholeNumber(1, 1e15))
+    .option("--run-timeout <seconds>", "for the whole run", wholeNumber(1, 604_800))
     .option("--repeat <n>", "rollouts of each task (default: 1)", wholeNumber(1, 100_000))
-    .option("--concurrency <n>", "rollouts at once (default: twice the engine's CPUs)", wholeNumber(1, 1000))
+    .option(
+      "--concurrency <n>",
+      "rollouts at once (default: what the engine has room for)",
+      wholeNumber(1, 1000),
+    )
     .option("--id <id>", "a name for the run")
     .option("--max-attempts <n>", "stop a team after so many attempts (agents.max_attempts)")
     .option("--target-score <score>", "stop a team when an attempt reaches this (agents.target_score)")
     .option("--time-limit <seconds>", "each agent's time (agents.timeout)")
     .action(async (tasks, options) => (await import("./run.js")).run(tasks, options));
+
+  taskCommand(
+    "resume <id> [task...]",
+    "Finish a run that was interrupted. Name tasks only if it asks for them.",
+    "resume my-run",
+  ).action(async (id, tasks, options) => (await import("./run.js")).resume(id, tasks, options));
+
+  command("runs", "List the runs in the store, newest first.", "runs")
+    .option("-n, --limit <n>", "how many (default: 20)", wholeNumber(1, 100_000))
+    .action(async (options) => (await import("./runs.js")).runs(options));
+
+  command(
+    "trajectory [id]",
+    "Show what the agent did in a rollout, or in the first of a run (default: the latest).",
+    "trajectory my-run",
+  ).action(async (id, options) => (await import("./runs.js")).trajectory(id, options));
+
+  command("gc", "Remove images, volumes and submissions that have not been used for a while.", "gc --dry-run")
+    .option(
+      "--older-than <days>",
+      "(default: 1 for images and volumes, 30 for submissions)",
+      wholeNumber(0, 36_500),
+    )
+    .option("--dry-run", "only say what would go")
+    .action(async (options) => (await import("./gc.js")).gc(options));
 
   taskCommand("audit <task>", "Try a catalogue of cheats on a task, and say which pay.", "audit my-task")
     .option("--only <cheat>", "try this one alone; may be repeated", repeatable)

@@ -8,20 +8,24 @@ export class Progress {
   readonly #started = Date.now();
   readonly #running = new Set<string>();
   readonly #ticker = process.stderr.isTTY ? setInterval(() => this.#draw(), 250).unref() : undefined;
+  #total = 0;
   #done = 0;
   #failed = 0;
 
-  constructor(private readonly total: number) {}
+  start(total: number, done: number): void {
+    this.#total = total;
+    this.#done = Math.max(this.#done, done);
+  }
 
   update({ id, status }: Rollout): void {
-    if (status === "running") {
+    if (status === "running" || status === "need_input") {
       this.#running.add(id);
       return;
     }
     this.#running.delete(id);
     this.#done++;
     if (status !== "success") this.#failed++;
-    const isMilestone = this.#done % Math.ceil(this.total / 20) === 0 || this.#done === this.total;
+    const isMilestone = this.#done % Math.ceil(this.#total / 20) === 0 || this.#done === this.#total;
     if (!this.#ticker && isMilestone) note(this.#line());
   }
 
@@ -37,11 +41,11 @@ export class Progress {
   }
 
   #line(): string {
-    const filled = Math.floor((BAR * this.#done) / this.total);
+    const filled = Math.floor((BAR * this.#done) / Math.max(this.#total, this.#done, 1));
     const bar = `[${"#".repeat(filled)}${"-".repeat(BAR - filled)}]`;
     const failed = this.#failed > 0 ? `, ${this.#failed} without a score` : "";
     const seconds = Math.round((Date.now() - this.#started) / 1000);
-    return `${bar} ${this.#done}/${this.total} done, ${this.#running.size} running${failed}, ${seconds} s`;
+    return `${bar} ${this.#done}/${this.#total} done, ${this.#running.size} running${failed}, ${seconds} s`;
   }
 
   #draw(): void {

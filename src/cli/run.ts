@@ -1,94 +1,121 @@
-import { countRollouts, type RunResult } from "../dispatch/run.js";
-import type { Tally } from "../dispatch/summary.js";
-import { formatScore, table } from "../format.js";
-import type { Rollout } from "../store/records.js";
+import { parse } from "yaml";
+import { type AgentSpec, expanded } from "../agent/spec.js";
+import type { Watch } from "../dispatch/plan.js";
+import { messageOf, ProctorError } from "../errors.js";
+import type { Proctor } from "../proctor.js";
 import { type CommonOptions, loadAllAndWarn, withProctor } from "./control-plane.js";
-import { describeGrade, exitCodeOf, print, printJson } from "./output.js";
+import { exitCodeOf, note, print, printJson } from "./output.js";
 import { Progress } from "./progress.js";
+import { describeRun } from "./run-report.js";
 
 interface Options extends CommonOptions {
-  agent?: "oracle" | "none";
+  agent?: string;
   agentCommand?: string;
+  agentOption?: string[];
+  model?: string;
+  baseUrl?: string;
+  maxSteps?: number;
+  maxTokens?: number;
+  systemPrompt?: string;
+  variant?: string[];
   repeat?: number;
   concurrency?: number;
+  reuse?: boolean;
+  retries?: number;
+  runTokens?: number;
+  runTimeout?: number;
   id?: string;
   maxAttempts?: string;
   targetScore?: string;
   timeLimit?: string;
 }
 
-function unscored({ failures, cancelled }: Tally): string {
-  const counts = Object.entries({ ...failures, cancelled }).filter(([, count]) => count > 0);
-  return counts.map(([blame, count]) => `${count} ${blame}`).join(", ") || "0";
+const given = (values: object) => Object.entries(values).filter(([, value]) => value !== undefined);
+
+function pairsOf(flag: string, pairs: string[] = [], wrap = (value: string) => value): [string, unknown][] {
+  return pairs.map((pair) => {
+    const [key = "", value] = pair.split(/=(.*)/s);
+    try {
+      if (!key || value === undefined) throw new Error("write it as KEY=VALUE");
+      return [key, parse(wrap(value), { prettyErrors: false })];
+    } catch (error) {
+      throw new ProctorError("bad_request", `${flag} ${pair}: ${messageOf(error)}.`);
+    }
+  });
 }
 
-/** Each distinct failure once. */
-function describeFailures(rollouts: Rollout[]): string[] {
-  const failed = rollouts.filter(({ status }) => status === "failed");
-  const distinct = new Map(failed.map((rollout) => [`${rollout.taskId} ${rollout.error?.message}`, rollout]));
-  return [...distinct.values()].slice(0, 10).map((rollout) => describeGrade(rollout.task, rollout));
-}
-
-/** An agent that failed is still graded, which must not hide that it failed. */
-function describeAgents(rollouts: Rollout[]): string[] {
-  const late = rollouts.filter(({ agent }) => agent?.timedOut).length;
-  const statuses = rollouts.flatMap(({ agent, stopped }) =>
-    agent?.exitCode && !stopped ? [agent.exitCode] : [],
-  );
-  const of = (count: number) => `in ${count} of ${rollouts.length} rollouts`;
-  const stops = { attempt_cap: "the attempt cap", target_score: "the target score" };
-  return [
-    ...Object.entries(stops).flatMap(([reason, words]) => {
-      const count = rollouts.filter(({ stopped }) => stopped === reason).length;
-      return count > 0 ? [`The agent was stopped by ${words} ${of(count)}.`] : [];
-    }),
-    ...(late > 0 ? [`The agent ran out of time (agents.timeout) ${of(late)}.`] : []),
-    ...(statuses.length > 0
-      ? [`The agent ended with status ${[...new Set(statuses)].join(", ")} ${of(statuses.length)}.`]
-      : []),
+function agentOf({
+  agent,
+  agentCommand: command,
+  agentOption,
+  model,
+  baseUrl,
+  maxSteps,
+  maxTokens,
+  systemPrompt,
+}: Options): AgentSpec | undefined {
+  const settings = [
+    ...given({ command, model, baseUrl, maxSteps, maxTokens, systemPrompt }),
+    ...pairsOf("--agent-option", agentOption),
   ];
+  if (settings.length === 0) return agent;
+  if (agent === "oracle" || agent === "none")
+    throw new ProctorError("bad_request", `The agent ${agent} has no setting ${settings[0]?.[0]}.`);
+  return { ...(expanded(agent) as object), ...Object.fromEntries(settings) } as AgentSpec;
 }
 
-function describeRun({ id, rollouts, summary }: RunResult): string {
-  const rows = summary.tasks.map((tally) => [
-    tally.task,
-    `${tally.scored}/${tally.rollouts}`,
-    ...[tally.mean, tally.min, tally.max].map(formatScore),
-    unscored(tally),
-  ]);
-  const scores = table([["Task", "Scored", "Mean", "Min", "Max", "No score"], ...rows]);
-  return [...describeFailures(rollouts), ...describeAgents(rollouts), scores, `Stored as ${id}.`].join(
-    "\n\n",
-  );
-}
-
-export async function run(locations: string[], options: Options): Promise<void> {
-  const stops = {
-    max_attempts: options.maxAttempts,
-    target_score: options.targetScore,
-    timeout: options.timeLimit,
-  };
-  const set = [
-    ...(options.set ?? []),
-    ...Object.entries(stops).flatMap(([key, value]) =>
-      value === undefined ? [] : [`agents.${key}=${value}`],
-    ),
-  ];
-  const tasks = await loadAllAndWarn(locations, { ...options, set });
-  const { agentCommand: command, repeat = 1, concurrency, id } = options;
-  const agent = command === undefined ? (options.agent ?? "oracle") : { command };
-
-  const progress = new Progress(countRollouts(tasks, repeat));
-  const onRollout = (rollout: Rollout) => progress.update(rollout);
-  await withProctor(
+/** Starts or resumes a run, shows its progress, and prints its result. */
+function follow(
+  json: boolean | undefined,
+  start: (proctor: Proctor, watch: Watch) => Promise<string>,
+): Promise<void> {
+  const progress = new Progress();
+  return withProctor(
     async (proctor, signal) => {
-      const result = await proctor
-        .run({ tasks, agent, repeat, concurrency, id, onRollout, signal })
-        .finally(() => progress.stop());
-      if (options.json) printJson(result);
+      const id = await start(proctor, { onRollout: (rollout) => progress.update(rollout), signal });
+      const ending = proctor.runs.result(id).finally(() => progress.stop());
+      const { summary } = await Promise.race([proctor.runs.state(id), ending]);
+      note(`Started ${id}.`);
+      progress.start(summary.rollouts, summary.rollouts - summary.unfinished);
+      const result = await ending;
+      if (json) printJson(result);
       else print(describeRun(result));
       process.exitCode = exitCodeOf(result.rollouts);
     },
     (line) => progress.log(line),
   );
+}
+
+export async function run(locations: string[], options: Options): Promise<void> {
+  const stops = given({
+    max_attempts: options.maxAttempts,
+    target_score: options.targetScore,
+    timeout: options.timeLimit,
+  });
+  const set = [...(options.set ?? []), ...stops.map(([key, value]) => `agents.${key}=${value}`)];
+  const tasks = await loadAllAndWarn(locations, { ...options, set });
+  const variants =
+    options.variant &&
+    Object.fromEntries(
+      pairsOf("--variant", options.variant, (list) => (list.startsWith("[") ? list : `[${list}]`)),
+    );
+  const { repeat, concurrency, reuse, retries, runTokens: maxTokens, runTimeout: timeout, id } = options;
+  const settings = {
+    tasks,
+    agent: agentOf(options),
+    variants,
+    repeat,
+    concurrency,
+    reuse,
+    retries,
+    maxTokens,
+    timeout,
+    id,
+  };
+  await follow(options.json, ({ runs }, watch) => runs.submit({ ...settings, ...watch }));
+}
+
+export async function resume(id: string, locations: string[], options: CommonOptions): Promise<void> {
+  const tasks = await loadAllAndWarn(locations, options);
+  await follow(options.json, ({ runs }, watch) => runs.resume(id, { tasks, ...watch }).then(() => id));
 }

@@ -25,6 +25,8 @@ export interface ContainerSpec {
   runtime?: string;
   /** Whether it joins the engine's default network. Otherwise it has none. */
   bridged?: boolean;
+  /** With these, its root is read-only, and they are folders in memory. */
+  writable?: string[];
 }
 
 export interface AttachedContainer {
@@ -99,7 +101,8 @@ export class Containers {
       StdinOnce: true,
       AttachStdin: true,
       StopSignal: "SIGKILL",
-      NetworkDisabled: !spec.bridged,
+      // It starts much sooner so, but leaves /etc/hosts for the guest to write.
+      NetworkDisabled: !spec.bridged && !spec.writable,
       HostConfig: {
         AutoRemove: true,
         Init: false,
@@ -122,6 +125,13 @@ export class Containers {
         MemorySwap: spec.memory,
         PidsLimit: spec.pids,
         Runtime: spec.runtime,
+        ...(spec.writable && {
+          ReadonlyRootfs: true,
+          Tmpfs: Object.fromEntries(spec.writable.map((path) => [path, "exec,nosuid,nodev"])),
+          ExtraHosts: ["sandbox:127.0.0.1"],
+          // A closed connection must leave nothing for the next rollout to find.
+          Sysctls: { "net.ipv4.tcp_max_tw_buckets": "0" },
+        }),
       },
     };
     return { _query: {}, _body: body } as Docker.ContainerCreateOptions;
@@ -173,6 +183,14 @@ export class Containers {
       ({ Labels, Created }) => Labels["proctor.role"] && isAbandoned(Labels, Created * 1000),
     );
     await Promise.allSettled(left.map(({ Id }) => this.remove(Id)));
+  }
+
+  /** The ids of the images, and the names of the volumes, that any container has. */
+  async inUse(): Promise<Set<string>> {
+    const all = await engineCall("list containers", this.#docker.listContainers({ all: true }));
+    return new Set(
+      all.flatMap(({ ImageID, Mounts }) => [ImageID, ...(Mounts ?? []).map(({ Name = "" }) => Name)]),
+    );
   }
 
   async count(): Promise<number> {

@@ -1,3 +1,4 @@
+import { readFile } from "node:fs/promises";
 import type Docker from "dockerode";
 import type { EngineAddress } from "./address.js";
 import { openClient } from "./client.js";
@@ -5,6 +6,7 @@ import { Containers } from "./containers.js";
 import type { Host } from "./host.js";
 import { onceOnHost } from "./host-lock.js";
 import { Images } from "./images.js";
+import { markUsed } from "./last-use.js";
 import { Volumes } from "./volumes.js";
 
 export interface EngineInfo {
@@ -17,15 +19,21 @@ export interface EngineInfo {
   architecture: string;
   cpus: number;
   memory: number;
+  /** How many processes and threads its machine can have. */
+  pids: number;
   /** Limits that this engine cannot enforce. */
   unenforced: string[];
 }
+
+/** Linux's old default, for an engine whose machine cannot be asked. */
+const FEWEST_PIDS = 32_768;
 
 /** A Docker engine that answers. */
 export class Engine {
   readonly containers: Containers;
   readonly images: Images;
   readonly volumes: Volumes;
+  readonly #docker: Docker;
 
   private constructor(
     readonly host: Host,
@@ -33,6 +41,7 @@ export class Engine {
     docker: Docker,
     hasBuildKit: boolean,
   ) {
+    this.#docker = docker;
     this.containers = new Containers(docker, info.cpus);
     this.images = new Images(docker, hasBuildKit);
     this.volumes = new Volumes(docker);
@@ -51,14 +60,26 @@ export class Engine {
       architecture: about.Arch,
       cpus: system.NCPU,
       memory: system.MemTotal,
+      pids:
+        (address.host.startsWith("unix:") &&
+          Number(await readFile("/proc/sys/kernel/pid_max", "utf8").catch(() => 0))) ||
+        FEWEST_PIDS,
       unenforced: Object.entries(enforced).flatMap(([limit, works]) => (works === false ? [limit] : [])),
     };
     const isPodman = about.Components?.some(({ Name }) => Name.includes("Podman")) ?? false;
     return new Engine(host, info, docker, !isPodman);
   }
 
+  answers(): Promise<boolean> {
+    return this.#docker.ping().then(
+      () => true,
+      () => false,
+    );
+  }
+
   /** Gives what `find` finds on this engine, or has one of all who ask `make` it. */
   async ensure<T>(name: string, find: () => Promise<T | undefined>, make: () => Promise<T>): Promise<T> {
+    await markUsed(this.host, name);
     const key = `${this.info.host.slice(-60)}-${name.slice(-120)}`;
     return (await find()) ?? onceOnHost(this.host, key, async () => (await find()) ?? make());
   }

@@ -126,6 +126,14 @@ export class Images {
     throw new ProctorError("build_failed", message, { blame });
   }
 
+  /** Each name of each image that Proctor made. */
+  async list(): Promise<{ name: string; id: string; createdAt: number }[]> {
+    const all = await engineCall("list images", this.#docker.listImages({ filters: { label: [OWNER] } }));
+    return all.flatMap(({ Id, RepoTags, Created }) =>
+      (RepoTags ?? []).map((name) => ({ name, id: Id, createdAt: Created * 1000 })),
+    );
+  }
+
   async tag(image: string, name: string): Promise<void> {
     await engineCall(`tag ${name}`, this.#docker.getImage(image).tag({ repo: name }));
   }

@@ -1,4 +1,4 @@
-import { readlinkSync } from "node:fs";
+import { readFileSync, readlinkSync } from "node:fs";
 import { hostname } from "node:os";
 import { codeOf } from "../errors.js";
 
@@ -17,16 +17,33 @@ function pidNamespace(): string {
 
 const machine = () => `${hostname()}/${pidNamespace()}`;
 
+export const THIS_OWNER = `${machine()}/${process.pid}`;
+
 export function ownedLabels(more: Labels = {}): Labels {
-  return { ...more, [OWNER]: `${machine()}/${process.pid}` };
+  return { ...more, [OWNER]: THIS_OWNER };
+}
+
+function isZombie(pid: number): boolean {
+  try {
+    return /\) Z [^)]*$/.test(readFileSync(`/proc/${pid}/stat`, "utf8"));
+  } catch {
+    return false;
+  }
 }
 
 export function isRunning(pid: number): boolean {
   try {
-    return process.kill(pid, 0);
+    return process.kill(pid, 0) && !isZombie(pid);
   } catch (error) {
     return codeOf(error) === "EPERM";
   }
+}
+
+/** Whether the process that an owner names is known to have ended. Of another machine's nothing is known. */
+export function isOwnerGone(owner: string): boolean {
+  return (
+    owner.startsWith(`${machine()}/`) && !isRunning(Number.parseInt(owner.slice(machine().length + 1), 10))
+  );
 }
 
 /** A process on another machine cannot be asked. Nothing half-made stays so for this long. */

@@ -6,6 +6,8 @@ import { isAbandoned, OWNER, ownedLabels } from "./labels.js";
 const POINTS_TO = "proctor.points-to";
 const CONTENT_OF = "proctor.content-of";
 
+const createdAtOf = (volume: object) => Date.parse((volume as { CreatedAt?: string }).CreatedAt ?? "");
+
 /**
  * Volumes that are filled once and then only read. A name is an empty volume whose label points
  * to the one with the content, made after that is full. Creating a volume that exists changes
@@ -42,6 +44,26 @@ export class Volumes {
     return winner;
   }
 
+  /** Each name, with the volume that has its content as `id`. */
+  async published(): Promise<{ name: string; id: string; createdAt: number }[]> {
+    const { Volumes } = await engineCall(
+      "list volumes",
+      this.#docker.listVolumes({ filters: { label: [POINTS_TO] } }),
+    );
+    return (Volumes ?? []).map((volume) => ({
+      name: volume.Name,
+      id: volume.Labels[POINTS_TO] ?? "",
+      createdAt: createdAtOf(volume),
+    }));
+  }
+
+  /** The content goes first, which the engine refuses while a container has it. */
+  async withdraw(name: string): Promise<void> {
+    const content = await this.#label(name, POINTS_TO);
+    if (content) await this.#remove(content);
+    await this.#remove(name);
+  }
+
   /** Removes content that a dead process never published. */
   async sweep(): Promise<void> {
     const { Volumes } = await engineCall(
@@ -49,12 +71,12 @@ export class Volumes {
       this.#docker.listVolumes({ filters: { label: [OWNER] } }),
     );
     const published = new Set(Volumes?.map(({ Labels }) => Labels[POINTS_TO]));
-    const left = (Volumes ?? []).filter((volume) => {
-      const createdAt = Date.parse((volume as { CreatedAt?: string }).CreatedAt ?? "");
-      return (
-        volume.Labels[CONTENT_OF] && !published.has(volume.Name) && isAbandoned(volume.Labels, createdAt)
-      );
-    });
+    const left = (Volumes ?? []).filter(
+      (volume) =>
+        volume.Labels[CONTENT_OF] &&
+        !published.has(volume.Name) &&
+        isAbandoned(volume.Labels, createdAtOf(volume)),
+    );
     await Promise.allSettled(left.map(({ Name }) => this.#remove(Name)));
   }
 

@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import type { Connection, RequestOptions } from "../mcp/connection.js";
+import type { Sandbox } from "../sandbox/sandbox.js";
 import type { Instance } from "./instance.js";
 import type { Scenario } from "./scenario.js";
 import type { Args, LocalTool, Tool, ToolResult } from "./tool.js";
@@ -8,6 +9,7 @@ import type { Args, LocalTool, Tool, ToolResult } from "./tool.js";
 export interface Source extends Partial<Pick<Connection, "client" | "watchers" | "failure" | "refresh">> {
   alias: string;
   tools: Tool[];
+  sandbox?: Sandbox;
   callTool(name: string, args: Args, options?: RequestOptions): Promise<ToolResult>;
   close(): Promise<void>;
 }

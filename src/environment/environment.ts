@@ -2,6 +2,7 @@ import type { Hono } from "hono";
 import { z } from "zod";
 import { ProctorError } from "../errors.js";
 import type { ImageOptions } from "../mcp/connect-image.js";
+import type { SandboxSourceOptions } from "../tools/connect-sandbox.js";
 import type { HubOptions, InProcessServer, McpConfig, SourceOptions, UrlOptions } from "./connectors.js";
 import {
   type Connector,
@@ -161,6 +162,13 @@ export class Environment<Context = unknown> extends Toolbox implements AsyncDisp
   connectImage(image: string, { group, ...options }: ImageOptions & { group?: string } = {}): this {
     return this.#add({ group }, async (signal) =>
       (await import("../mcp/connect-image.js")).connectImage(image, { signal, ...options }),
+    );
+  }
+
+  /** `bash` and the file tools, in a fresh sandbox for each rollout. A scenario finds it as `rollout.sandbox`. */
+  connectSandbox(options: SandboxSourceOptions = {}): this {
+    return this.#add(options, async (signal) =>
+      (await import("../tools/connect-sandbox.js")).connectSandbox(options, signal),
     );
   }
 

@@ -75,10 +75,16 @@ export class Evaluation<Context = unknown> extends Instance<Context> {
 export class ScenarioTask<Context = unknown> {
   /** @internal */
   constructor(
-    private readonly definition: Definition,
+    /** @internal */
+    readonly definition: Definition,
     readonly scenario: string | undefined,
     readonly args: Args,
   ) {}
+
+  /** The same with more arguments. */
+  with(args: Args): ScenarioTask<Context> {
+    return new ScenarioTask(this.definition, this.scenario, { ...this.args, ...args });
+  }
 
   /**
    * @example

@@ -1,4 +1,5 @@
 import { messageOf, ProctorError } from "../errors.js";
+import type { Sandbox } from "../sandbox/sandbox.js";
 import { unlessAborted } from "../unless-aborted.js";
 import type { Definition, Source } from "./definition.js";
 import { argumentsOf, type ProviderCall } from "./provider-calls.js";
@@ -42,6 +43,14 @@ export class Instance<Context = unknown> extends Toolbox implements AsyncDisposa
   /** The open connections. */
   get connections(): readonly Source[] {
     return this.#sources;
+  }
+
+  /** The one that `connectSandbox` gave this rollout. */
+  get sandbox(): Sandbox {
+    const found = this.#sources.find(({ sandbox }) => sandbox)?.sandbox;
+    if (!found)
+      throw new ProctorError("not_found", "This rollout has no sandbox. Add one with `connectSandbox`.");
+    return found;
   }
 
   get isConnected(): boolean {
@@ -181,7 +190,7 @@ export class Instance<Context = unknown> extends Toolbox implements AsyncDisposa
     const timer = seconds > 0 ? setTimeout(late, seconds * 1000) : undefined;
     let count = 0;
     const context = {
-      ...{ context: this.context, rollout: this, signal: stop.signal, caller: options.caller },
+      ...{ context: this.context, rollout: this, signal: stop.signal, caller: options.caller, given: args },
       headers: options.headers ?? new Headers(),
       progress: (message: string, total?: number) =>
         options.onProgress?.({ progress: ++count, total, message }),
@@ -211,7 +220,9 @@ export class Instance<Context = unknown> extends Toolbox implements AsyncDisposa
       get failure() {
         return rollout.failure;
       },
-      callTool: (name, given, options) => this.dispatch({ name, given }, "agent", options),
+      // It is the outer environment that waits for input, as only that knows the call's id.
+      callTool: (name, given, options) =>
+        this.dispatch({ name, given }, "agent", { ...options, onSuspend: undefined }),
       close: async () => {},
     };
   }

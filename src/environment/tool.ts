@@ -37,6 +37,8 @@ export interface ToolContext<Context = unknown> {
   progress(message: string, total?: number): void;
   /** @internal */
   caller?: unknown;
+  /** @internal The arguments before their schema changed them. */
+  given?: Args;
 }
 
 export type InputSchema = z.ZodObject | Tool["inputSchema"];

@@ -1,10 +1,13 @@
 import { codeOf, failureOf, ProctorError } from "../errors.js";
 import type { Builder } from "../image/build-image.js";
 import type { BuiltTask } from "../image/built-task.js";
-import { GRADER_FOLDER, SUBMISSION_USER } from "../image/grader-image.js";
+import { GRADER_SCRATCH, SUBMISSION_USER } from "../image/grader-image.js";
 import { PRIVATE_MOUNT } from "../image/private-volume.js";
+import { WRITABLE } from "../image/reusable-image.js";
 import { formatTreeLimits, LIMITS } from "../limits.js";
-import { ROOT, Sandbox } from "../sandbox/sandbox.js";
+import type { ContainerPlan } from "../sandbox/container.js";
+import type { Pool } from "../sandbox/pool.js";
+import { planOf, ROOT, Sandbox } from "../sandbox/sandbox.js";
 import { type Grade, ungraded } from "../store/records.js";
 import type { TaskConfig } from "../task/config.js";
 import { packTree } from "../task/pack-tree.js";
@@ -19,7 +22,7 @@ import type { Submission } from "./submission.js";
 
 /** Seconds that the grader's sandbox may live beyond the grader's own time. */
 const OVERHEAD = 900;
-const EVAL_LOGS = `${GRADER_FOLDER}/public/eval_logs${WORKSPACE}`;
+const EVAL_LOGS = `${GRADER_SCRATCH}/public/eval_logs${WORKSPACE}`;
 
 export interface GradingOptions {
   attempt?: Grading["attempt"];
@@ -28,16 +31,16 @@ export interface GradingOptions {
   signal?: AbortSignal;
 }
 
-async function startGrader(builder: Builder, built: BuiltTask, signal?: AbortSignal): Promise<Sandbox> {
-  const { environment, grader } = built.task.config;
-  const volume = await built.privateVolume.ensure(builder.engine);
-  return Sandbox.start(builder, {
-    image: built.graderImage,
+export function graderPlan({ task, graderImage, privateVolume, reuse }: BuiltTask): ContainerPlan {
+  const mounts = [{ volume: privateVolume, path: PRIVATE_MOUNT }];
+  const writable = reuse ? WRITABLE.grader : undefined;
+  return planOf({
+    image: graderImage,
     role: "grader",
-    resources: environment,
-    mounts: [{ volume, path: PRIVATE_MOUNT }],
-    ttl: grader.timeout && grader.timeout + OVERHEAD,
-    signal,
+    resources: task.config.environment,
+    mounts,
+    writable,
+    task: task.id,
   });
 }
 
@@ -80,12 +83,13 @@ function withoutFeedback({ feedback, ...grade }: Grade): Grade {
 
 /** Grades in a container that the agent never touched. Every failure comes back as a null score. */
 export async function gradeSubmission(
-  builder: Builder,
+  builder: Builder & { pool?: Pool },
   built: BuiltTask,
   { changes: submitted, answer }: Submission,
   { attempt = {}, inspect, signal }: GradingOptions = {},
 ): Promise<{ grade: Grade; logs: Tree }> {
   const { grader, config } = built.task;
+  const { timeout } = config.grader;
   if (isServerGraded(grader))
     throw new ProctorError(
       "bad_request",
@@ -98,7 +102,11 @@ export async function gradeSubmission(
       : config.grader.isolation;
   try {
     const { changes, ignored } = screenChanges(submitted, config.grader.protect);
-    await using sandbox = await startGrader(builder, built, signal);
+    await using sandbox = await Sandbox.start(builder, {
+      ...graderPlan(built),
+      ttl: timeout && timeout + OVERHEAD,
+      signal,
+    });
     await placeChanges(sandbox, changes, signal);
 
     const grading: Grading = { sandbox, built, host: builder.engine.host, answer, attempt, signal };

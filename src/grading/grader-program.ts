@@ -1,7 +1,7 @@
 import { codeOf, failure } from "../errors.js";
 import {
-  GRADER_FOLDER,
   GRADER_NODE,
+  GRADER_SCRATCH,
   GRADER_SOURCE,
   GRADER_VENV,
   hasVenv,
@@ -20,12 +20,12 @@ import { type Grading, readIfThere } from "./grading.js";
 import { withKitNotes } from "./kit-notes.js";
 import { parseResult } from "./result-file.js";
 
-export const RESULT = `${GRADER_FOLDER}/result`;
-const ANSWER = `${GRADER_FOLDER}/answer`;
-const NOTES = `${GRADER_FOLDER}/notes`;
-const CALLS = `${GRADER_FOLDER}/calls`;
+export const RESULT = `${GRADER_SCRATCH}/result`;
+const ANSWER = `${GRADER_SCRATCH}/answer`;
+const NOTES = `${GRADER_SCRATCH}/notes`;
+const CALLS = `${GRADER_SCRATCH}/calls`;
 /** What imported submissions print, and harnesses' tracebacks. */
-const KIT_LOG = `${GRADER_FOLDER}/log`;
+const KIT_LOG = `${GRADER_SCRATCH}/log`;
 
 type Program = Exclude<GraderSpec, { kind: "checks" | "scenario" | "calls" }>;
 
@@ -114,6 +114,7 @@ export async function runProgram(grading: Grading, program: Program): Promise<Gr
     env,
     timeout,
     keep: LIMITS.log,
+    trusted: built.task.config.grader.isolation !== "none",
     signal,
   });
   await sandbox.endProcesses();

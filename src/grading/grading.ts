@@ -25,7 +25,14 @@ export function submissionShell({ sandbox }: Grading, signal: AbortSignal | unde
       // The submission may have removed the folder, which is then its failure and no error.
       const line = `cd -- '${cwd.replaceAll("'", "'\\''")}' || exit\n${command}`;
       const argv = [`${GUEST_PROGRAMS}/proctor-run`, GUEST, "shell", line];
-      return sandbox.exec(argv, { user: ROOT, cwd: WORKSPACE, timeout, keep: LIMITS.log, signal });
+      return sandbox.exec(argv, {
+        user: ROOT,
+        cwd: WORKSPACE,
+        timeout,
+        keep: LIMITS.log,
+        trusted: true,
+        signal,
+      });
     },
   };
 }

@@ -1,5 +1,6 @@
 import { type Task, WORKSPACE } from "../task/task.js";
 import { placedUnder } from "../task/tree.js";
+import { type AgentLayer, withAgentLayer } from "./agent-layer.js";
 import { BASE_IMAGE, resolveImage } from "./base-image.js";
 import { type Builder, buildImage, type Image } from "./build-image.js";
 import { guestStep, imagesNamedIn } from "./dockerfile.js";
@@ -23,9 +24,10 @@ async function environmentImage(builder: Builder, task: Task): Promise<Image> {
 }
 
 /** The task's environment with its worktree in it. Nothing private is in reach of this build. */
-export async function agentImage(builder: Builder, task: Task): Promise<Image> {
+export async function agentImage(builder: Builder, task: Task, layer?: AgentLayer): Promise<Image> {
   const { environment, workspace } = task.config;
-  const parent = await environmentImage(builder, task);
+  const bare = await environmentImage(builder, task);
+  const parent = layer ? await withAgentLayer(builder, bare, layer) : bare;
   const user = environment.user ?? (parent.user || "0");
   return buildImage(builder, {
     repository: "proctor/task",

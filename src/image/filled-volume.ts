@@ -7,12 +7,12 @@ const EMPTY_IMAGE = "proctor/empty:1";
 
 /** A volume's content, ready to be asked for many times. */
 export class FilledVolume {
-  readonly #name: string;
+  readonly name: string;
   readonly #tree: Tree;
 
   constructor(purpose: string, tree: Tree) {
     this.#tree = completed(tree);
-    this.#name = `proctor-${purpose}-${hashTree(this.#tree)}`;
+    this.name = `proctor-${purpose}-${hashTree(this.#tree)}`;
   }
 
   /** The volume to mount. The engine is asked each time, as the user may have pruned it. */
@@ -24,9 +24,9 @@ export class FilledVolume {
       await engine.containers.fillVolume(volume, EMPTY_IMAGE, packTree(this.#tree));
     };
     return engine.ensure(
-      this.#name,
-      () => engine.volumes.find(this.#name),
-      () => engine.volumes.publish(this.#name, fill),
+      this.name,
+      () => engine.volumes.find(this.name),
+      () => engine.volumes.publish(this.name, fill),
     );
   }
 }

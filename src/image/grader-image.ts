@@ -9,7 +9,9 @@ import { guestFiles, PYTHON_KIT } from "./guest-volume.js";
 /** Runs submitted code. It is not the agent's user, who may own libraries that the grader imports. */
 export const SUBMISSION_USER = "60001:60001";
 /** Only the grader can enter it. images/python/src/proctor_kit/places.py has the same paths. */
-export const GRADER_FOLDER = "/proctor/grader";
+const GRADER_FOLDER = "/proctor/grader";
+/** All that a grading writes in there. */
+export const GRADER_SCRATCH = `${GRADER_FOLDER}/run`;
 export const GRADER_SOURCE = `${GRADER_FOLDER}/source`;
 export const GRADER_VENV = `${GRADER_FOLDER}/venv`;
 export const GRADER_NODE = `${GRADER_FOLDER}/node`;
@@ -91,7 +93,8 @@ export async function graderImage(builder: Builder, task: Task, agent: Image): P
   const layer: Tree = [
     fileOf("submitted.json", submittedSettings(task, agent)),
     { type: "folder", path: "grader", mode: 0o700 },
-    { type: "folder", path: "grader/public", mode: 0o700 },
+    { type: "folder", path: "grader/run", mode: 0o700 },
+    { type: "folder", path: "grader/run/public", mode: 0o700 },
     fileOf("grader/protected.json", JSON.stringify(protectedPaths)),
     ...placedUnder("grader/source", task.graderSource),
   ];

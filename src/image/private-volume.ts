@@ -2,7 +2,7 @@ import { posix } from "node:path";
 import { PRIVATE, type Task } from "../task/task.js";
 import { type Entry, fileOf, isWithin, placedUnder } from "../task/tree.js";
 import { FilledVolume } from "./filled-volume.js";
-import { GRADER_FOLDER } from "./grader-image.js";
+import { GRADER_SCRATCH } from "./grader-image.js";
 
 export const PRIVATE_MOUNT = posix.dirname(PRIVATE);
 
@@ -32,6 +32,6 @@ export function privateVolume(task: Task): FilledVolume {
     ),
     // JSON is YAML.
     fileOf("config.yaml", JSON.stringify(task.config), 0o600),
-    { type: "link", path: "public", target: `${GRADER_FOLDER}/public` },
+    { type: "link", path: "public", target: `${GRADER_SCRATCH}/public` },
   ]);
 }

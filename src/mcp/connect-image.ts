@@ -1,8 +1,6 @@
 import type { Client } from "@modelcontextprotocol/client";
-import { findEngine } from "../engine/discovery.js";
-import type { Engine } from "../engine/engine.js";
-import { thisHost } from "../engine/host.js";
 import type { Builder } from "../image/build-image.js";
+import { defaultBuilder } from "../image/default-builder.js";
 import { BridgeSettings } from "../task/bridge-settings.js";
 import { parseInput } from "../task/explain-issue.js";
 import { Bridge, type BridgeHooks } from "./bridge.js";
@@ -19,17 +17,6 @@ export interface ImageOptions
   client?: Client;
   /** The `Proctor` whose engine and log to use. The default is the engine that `proctor doctor` reports, and no log. */
   proctor?: Builder;
-}
-
-let engine: Promise<Engine> | undefined;
-
-async function defaultBuilder(): Promise<Builder> {
-  const log = () => {};
-  engine ??= findEngine(thisHost(), log);
-  engine.catch(() => {
-    engine = undefined;
-  });
-  return { engine: await engine, log };
 }
 
 /**

@@ -1,85 +1,88 @@
 import { createAnthropic } from "@ai-sdk/anthropic";
 import { createGoogleGenerativeAI } from "@ai-sdk/google";
 import { createOpenAI } from "@ai-sdk/openai";
-import { generateText, type LanguageModel } from "ai";
+import type { LanguageModelV3, LanguageModelV3CallOptions } from "@ai-sdk/provider";
 import pLimit from "p-limit";
-import { messageOf, ProctorError } from "../errors.js";
 import type { Question } from "../graders/surroundings.js";
+import { type Access, accessTo, type ProviderId, splitModel } from "./providers.js";
+import { assemble, type Reply, saidIn } from "./reply.js";
+import { withRetries } from "./retry.js";
 
-interface Provider {
-  /** Variables of the control plane. A task chooses neither, so it cannot send a key elsewhere. */
-  key: string;
-  url: string;
-  /** The names that need no `provider/` before them. */
-  names?: RegExp;
-  open(settings: { apiKey: string; baseURL?: string }, name: string): LanguageModel;
-}
-
-const OPENAI = { key: "OPENAI_API_KEY", url: "OPENAI_BASE_URL" };
-const PROVIDERS: Record<string, Provider> = {
-  anthropic: {
-    ...{ key: "ANTHROPIC_API_KEY", url: "ANTHROPIC_BASE_URL", names: /^claude-/ },
-    // Anthropic's own clients take the address without its version, and this one with it.
-    open: ({ apiKey, baseURL }, name) =>
-      createAnthropic({ apiKey, baseURL: baseURL?.replace(/(\/v1)?\/?$/, "/v1") })(name),
-  },
-  openai: {
-    ...OPENAI,
-    names: /^(gpt-|o\d)/,
-    open: (settings, name) => createOpenAI(settings).responses(name),
-  },
-  "openai-compatible": { ...OPENAI, open: (settings, name) => createOpenAI(settings).chat(name) },
-  google: {
-    ...{ key: "GOOGLE_GENERATIVE_AI_API_KEY", url: "GOOGLE_GENERATIVE_AI_BASE_URL", names: /^gemini-/ },
-    open: (settings, name) => createGoogleGenerativeAI(settings)(name),
-  },
+const CLIENTS: Record<
+  ProviderId,
+  (settings: { apiKey: string; baseURL: string; fetch: typeof fetch }, name: string) => LanguageModelV3
+> = {
+  anthropic: (settings, name) => createAnthropic(settings)(name),
+  openai: (settings, name) => createOpenAI(settings).responses(name),
+  "openai-compatible": (settings, name) => createOpenAI(settings).chat(name),
+  google: (settings, name) => createGoogleGenerativeAI(settings)(name),
 };
 
-const TIMEOUT_MS = 180_000;
-const atOnce = pLimit(16);
-
-function resolveModel(model: string, env: NodeJS.ProcessEnv): { client: LanguageModel; apiKey: string } {
-  const found = Object.entries(PROVIDERS).find(
-    ([id, { names }]) => model.startsWith(`${id}/`) || names?.test(model),
-  );
-  if (!found) {
-    const known = Object.keys(PROVIDERS).join(", ");
-    throw new ProctorError(
-      "bad_task",
-      `Write the model "${model}" as provider/model. The providers are ${known}.`,
-    );
-  }
-  const [id, provider] = found;
-  const [apiKey, baseURL] = [env[provider.key], env[provider.url] || undefined];
-  // A server of one's own may need no key.
-  const missing = id === "openai-compatible" ? !baseURL && provider.url : !apiKey && provider.key;
-  if (missing)
-    throw new ProctorError("model_failed", `${model} needs ${missing} to be set where Proctor runs.`);
-  const name = model.startsWith(`${id}/`) ? model.slice(id.length + 1) : model;
-  return { client: provider.open({ apiKey: apiKey || "none", baseURL }, name), apiKey: apiKey ?? "" };
+export interface ModelCall extends LanguageModelV3CallOptions {
+  stream: boolean;
+  /** More fields for the request's body. */
+  extraBody?: object;
 }
 
-/** One question and its reply. The client retries 429 and 5xx twice, with back-off. */
+const isEventStream = (response: Response) =>
+  Boolean(response.headers.get("content-type")?.includes("event-stream"));
+
+/** Has a provider's own client read a response that has already come. */
+export function readResponse(provider: ProviderId, response: Response): Promise<Reply> {
+  const call = {
+    prompt: [{ role: "user" as const, content: [{ type: "text" as const, text: "-" }] }],
+    stream: isEventStream(response),
+  };
+  return callModel({ provider, apiKey: "", baseUrl: "http://localhost" }, "-", call, async () => response);
+}
+
+/** One request, with no retry. */
+export async function callModel(
+  access: Access,
+  name: string,
+  { stream, extraBody, ...options }: ModelCall,
+  send = fetch,
+): Promise<Reply> {
+  let whole: Response | undefined;
+  const watched: typeof fetch = async (url, init) => {
+    const body = extraBody ? JSON.stringify({ ...JSON.parse(String(init?.body)), ...extraBody }) : init?.body;
+    // A redirect would carry the key elsewhere.
+    const response = await send(url, { ...init, body, redirect: "manual" });
+    if (!stream || !response.ok || !response.headers.get("content-type")?.includes("json")) return response;
+    whole = response;
+    throw new Error("The server sent no stream.");
+  };
+  const client = CLIENTS[access.provider](
+    { apiKey: access.apiKey || "none", baseURL: access.baseUrl, fetch: watched },
+    name,
+  );
+  if (!stream) {
+    const { content, finishReason, usage, response } = await client.doGenerate(options);
+    return { content, finishReason, usage, raw: [response?.body] };
+  }
+  try {
+    return await assemble((await client.doStream({ ...options, includeRawChunks: true })).stream);
+  } catch (error) {
+    if (whole) return readResponse(access.provider, whole);
+    throw error;
+  }
+}
+
+const atOnce = pLimit(16);
+
+/** One question and its reply, as for a judge. */
 export async function askModel(
   { model, system, prompt }: Question,
   env: NodeJS.ProcessEnv,
   signal?: AbortSignal,
 ): Promise<string> {
-  const { client, apiKey } = resolveModel(model, env);
-  try {
-    const request = {
-      model: client,
-      system,
-      prompt,
-      maxOutputTokens: 4096,
-      abortSignal: signal,
-      timeout: TIMEOUT_MS,
-    };
-    return (await atOnce(() => generateText(request))).text;
-  } catch (error) {
-    signal?.throwIfAborted();
-    // Providers quote a wrong key back.
-    const message = apiKey ? messageOf(error).replaceAll(apiKey, "[key]") : messageOf(error);
-    throw new ProctorError("model_failed", `${model} did not answer: ${message.slice(0, 1000)}`);
-  }
+  const { provider, name } = splitModel(model);
+  const access = accessTo(provider, env);
+  const messages: ModelCall["prompt"] = [
+    { role: "system", content: system },
+    { role: "user", content: [{ type: "text", text: prompt }] },
+  ];
+  const ask = () =>
+    callModel(access, name, { prompt: messages, maxOutputTokens: 4096, abortSignal: signal, stream: false });
+  return saidIn(await atOnce(() => withRetries(access, { signal }, ask))).text;
 }

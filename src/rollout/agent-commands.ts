@@ -1,7 +1,7 @@
 import { posix } from "node:path";
 import { Command, CommanderError } from "commander";
 import { z } from "zod";
-import { readAnswer } from "../agent/agent.js";
+import { readAnswer } from "../agent/command-agent.js";
 import type { Instance } from "../environment/instance.js";
 import { textOf } from "../environment/tool.js";
 import { ProctorError } from "../errors.js";
@@ -101,7 +101,7 @@ function addAttemptCommands(program: Command, { services, member, sandbox, signa
       if (!attempt.submission) throw new ProctorError("not_found", "That attempt has no files.");
       await replaceWorktree(
         sandbox,
-        await store.tree(attempt.submission),
+        await store.trees.get(attempt.submission),
         `Check out attempt ${shortId(attempt)}`,
       );
       print(`The worktree is now that of ${shortId(attempt)}, by ${attempt.agent}.`);

@@ -1,5 +1,5 @@
 import { createTwoFilesPatch, FILE_HEADERS_ONLY } from "diff";
-import { ProctorError } from "../errors.js";
+import { codeOf, messageOf, ProctorError } from "../errors.js";
 import { formatScore, table } from "../format.js";
 import { MiB } from "../limits.js";
 import type { Attempt } from "../store/records.js";
@@ -35,12 +35,18 @@ async function textOf(entry: Entry | undefined): Promise<string | undefined> {
 }
 
 /** An attempt's changes to the seed, as a unified diff. */
-export async function diffOf(store: Store, attempt: Attempt): Promise<string> {
-  const originals = new Map((await store.tree(attempt.originals)).map((entry) => [entry.path, entry]));
+export function diffOf(store: Store, attempt: Attempt): Promise<string> {
+  return changesOf(store, attempt).catch((error) =>
+    codeOf(error) === "not_found" ? `${messageOf(error)}\n` : Promise.reject(error),
+  );
+}
+
+async function changesOf(store: Store, attempt: Attempt): Promise<string> {
+  const originals = new Map((await store.trees.get(attempt.originals)).map((entry) => [entry.path, entry]));
   const holdsText = (entry: Entry | undefined) => entry?.type === "file" || entry?.type === "link";
   const deadline = Date.now() + 4 * DIFF_MS_PER_FILE;
   let diff = "";
-  for (const after of await store.tree(attempt.submission)) {
+  for (const after of await store.trees.get(attempt.submission)) {
     const before = originals.get(after.path);
     if (!holdsText(before) && !holdsText(after)) continue;
     if (diff.length > DIFF_BYTES || Date.now() > deadline) return `${diff}The rest is too long to show.\n`;
@@ -60,11 +66,15 @@ export async function diffOf(store: Store, attempt: Attempt): Promise<string> {
 }
 
 export async function logNamesOf(store: Store, attempt: Attempt): Promise<string[]> {
-  return (await store.tree(attempt.logs)).flatMap(({ type, path }) => (type === "file" ? [path] : []));
+  return (
+    await store.trees
+      .get(attempt.logs)
+      .catch((error) => (codeOf(error) === "not_found" ? [] : Promise.reject(error)))
+  ).flatMap(({ type, path }) => (type === "file" ? [path] : []));
 }
 
 export async function logOf(store: Store, attempt: Attempt, name: string): Promise<Buffer> {
-  const file = findFile(await store.tree(attempt.logs), name);
+  const file = findFile(await store.trees.get(attempt.logs), name);
   if (!file) throw new ProctorError("not_found", `The attempt has no log ${name}.`);
   return contentOf(file);
 }

@@ -34,12 +34,13 @@ export async function makeAttempt(
   const createdAt = new Date().toISOString();
 
   const graded = async ({ changes, answer }: Submission) => {
-    const submission = await store.saveTree(changes);
+    const submission = await store.trees.save(changes);
     store.trace.add(subject, "submission.taken", { submission, changes: changes.length });
     // Kept so that the attempt can be shown as a diff when the task's folder is long gone.
     const changed = new Set(changes.map(({ path }) => path));
-    const originals = await store.saveTree(task.seed.filter(({ path }) => changed.has(path)));
+    const originals = await store.trees.save(task.seed.filter(({ path }) => changed.has(path)));
     const attempt = { budget_class: tune ? "tune" : "real", agent_id: agent, commit_hash: commit };
+    member.graderHold?.[Symbol.dispose]();
     // A scenario grades in the process that the agent's tools ran in.
     const { grade, logs } = member.scenario
       ? { grade: { ...(await member.scenario.grade(answer, signal)), isolation: "none" as const }, logs: [] }
@@ -49,7 +50,7 @@ export async function makeAttempt(
       submission,
       originals,
       answer,
-      logs: logs.length > 0 ? await store.saveTree(logs) : undefined,
+      logs: logs.length > 0 ? await store.trees.save(logs) : undefined,
     };
   };
   const result = await request.collect().then(graded, (error) => ungraded(failureOf(error)));

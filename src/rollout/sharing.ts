@@ -46,7 +46,7 @@ export class Shelf {
       kind,
       name,
       creator: member.name,
-      tree: await store.saveTree(files),
+      tree: await store.trees.save(files),
       createdAt: new Date().toISOString(),
     };
     if (!(await store.share(member.team.id, item))) {
@@ -58,7 +58,7 @@ export class Shelf {
   async files(name: string): Promise<Tree> {
     const item = (await this.list()).find((each) => each.name === name);
     if (!item) throw new ProctorError("not_found", `There is no ${this.kind} ${name}.`);
-    return this.store.tree(item.tree);
+    return this.store.trees.get(item.tree);
   }
 
   async text(name: string): Promise<string> {

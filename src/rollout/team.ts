@@ -3,10 +3,8 @@ import { ProctorError } from "../errors.js";
 import type { BuiltTask } from "../image/built-task.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
-import type { Attempt, Rollout } from "../store/records.js";
+import type { Attempt, StopReason } from "../store/records.js";
 import { beats } from "../task/task.js";
-
-export type StopReason = NonNullable<Rollout["stopped"]>;
 
 /** One agent of a team. Its name goes with the pipe that a request came down, so no agent can take another's. */
 export interface Member {
@@ -16,6 +14,8 @@ export interface Member {
   subject: string;
   /** What grades it, if its task's servers do. */
   scenario?: RunningScenario;
+  /** Keeps a container ready for its first grading. */
+  graderHold?: Disposable;
   best?: number;
   /** Its latest attempt that was graded in full. */
   last?: Attempt;
@@ -36,13 +36,12 @@ export class Team {
   readonly whenStopped: Promise<void>;
   stopped: StopReason | undefined;
   #onStopped!: () => void;
-  #members = 0;
   #started = 0;
   #finished = 0;
   #shared = 0;
 
   constructor(
-    readonly built: BuiltTask,
+    public built: BuiltTask,
     readonly run?: string,
   ) {
     this.whenStopped = new Promise((resolve) => {
@@ -50,8 +49,8 @@ export class Team {
     });
   }
 
-  join(subject: string): Member {
-    return { team: this, name: `agent-${++this.#members}`, subject };
+  join(subject: string, seat = 1): Member {
+    return { team: this, name: `agent-${seat}`, subject };
   }
 
   /** Makes an attempt that an agent asked for, if the rules allow one, and stops the team if it is the last. */

@@ -4,8 +4,6 @@ import { SUBMIT } from "../environment/remote-scenario.js";
 import type { RunningScenario } from "../environment/scenario.js";
 import { type ToolResult, textOf } from "../environment/tool.js";
 import { failure, failureOf, ProctorError } from "../errors.js";
-import type { ExecResult } from "../sandbox/command.js";
-import { Exit } from "../sandbox/command-channel.js";
 import { type Grade, ungraded } from "../store/records.js";
 import type { Call } from "../task/hud-entry.js";
 import type { GraderSpec } from "../task/task.js";
@@ -81,13 +79,12 @@ export async function playSolution(
   tools: Instance,
   calls: readonly Call[],
   signal?: AbortSignal,
-): Promise<ExecResult> {
+): Promise<string> {
   await callInTurn(
     tools,
     calls.filter(({ name }) => name !== SUBMIT),
     "solution_failed",
     signal,
   );
-  const stdout = String(calls.findLast(({ name }) => name === SUBMIT)?.arguments.answer ?? "");
-  return { ...Exit.parse({ exitCode: 0 }), stdout, stderr: "", truncated: false };
+  return String(calls.findLast(({ name }) => name === SUBMIT)?.arguments.answer ?? "");
 }

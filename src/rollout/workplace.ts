@@ -1,4 +1,5 @@
 import type { Instance } from "../environment/instance.js";
+import { graderPlan } from "../grading/grade-submission.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
 import { answerAgent } from "./agent-commands.js";
 import type { Services } from "./services.js";
@@ -15,7 +16,12 @@ export interface Workplace extends AsyncDisposable {
 }
 
 /** Starts an agent's sandbox and its task's servers. When the sandbox ends, so do they. */
-export async function openWorkplace(services: Services, member: Member, stay: Stay): Promise<Workplace> {
+export async function openWorkplace(
+  services: Services,
+  member: Member,
+  stay: Stay,
+  willBeGraded = true,
+): Promise<Workplace> {
   const { built } = member.team;
   const { task } = built;
   const { ttl, signal } = stay;
@@ -36,6 +42,9 @@ export async function openWorkplace(services: Services, member: Member, stay: St
   try {
     const [sandbox, { tools: bridged, scenario } = {}] = await Promise.all([starting, connecting]);
     member.scenario = scenario;
+    // The grader's container starts while the agent works.
+    member.graderHold = willBeGraded && !scenario ? services.pool.hold(graderPlan(built)) : undefined;
+    void sandbox.ended.then(() => member.graderHold?.[Symbol.dispose]());
     const workplace = {
       member,
       sandbox,

@@ -3,26 +3,40 @@ import type { Builder } from "../image/build-image.js";
 import type { BuiltTask } from "../image/built-task.js";
 import { variablesOf } from "../image/grader-image.js";
 import { GUEST_PROGRAMS } from "../image/guest-volume.js";
+import { WRITABLE } from "../image/reusable-image.js";
 import type { ExecResult } from "../sandbox/command.js";
-import { Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
+import type { ContainerPlan } from "../sandbox/container.js";
+import type { Pool } from "../sandbox/pool.js";
+import { planOf, Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
 import { packTree } from "../task/pack-tree.js";
 import { WORKSPACE } from "../task/task.js";
 import { type Tree, withLinksContained } from "../task/tree.js";
 
 export type Stay = Pick<SandboxSpec, "id" | "ttl" | "signal" | "onConnection">;
 
-/** Starts an agent's sandbox: the task's image with its checkout of the seed, and nothing private. */
-export function startWorktree(
-  builder: Builder,
-  { agentImage: image, task }: BuiltTask,
-  stay: Stay,
-): Promise<Sandbox> {
-  const env = { PATH: [variablesOf(image).PATH, GUEST_PROGRAMS].filter(Boolean).join(":") };
-  return Sandbox.start(builder, {
+export function worktreePlan({ agentImage: image, task, reuse }: BuiltTask): ContainerPlan {
+  const { environment } = task.config;
+  const writable = reuse ? WRITABLE.agent : undefined;
+  return planOf({
     image,
     role: "agent",
-    resources: task.config.environment,
-    network: task.config.environment.network,
+    resources: environment,
+    network: environment.network,
+    writable,
+    task: task.id,
+  });
+}
+
+/** Starts an agent's sandbox: the task's image with its checkout of the seed, and nothing private. */
+export function startWorktree(
+  builder: Builder & { pool?: Pool },
+  built: BuiltTask,
+  stay: Stay,
+): Promise<Sandbox> {
+  const env = { PATH: [variablesOf(built.agentImage).PATH, GUEST_PROGRAMS].filter(Boolean).join(":") };
+  return Sandbox.start(builder, {
+    ...worktreePlan(built),
+    network: built.task.config.environment.network,
     env,
     ...stay,
   });

@@ -25,7 +25,7 @@ export async function* runApplet(
   args: string[],
   { user, signal, input }: AppletOptions & { input?: AsyncIterable<Uint8Array> },
 ): AsyncGenerator<Buffer> {
-  const running = sandbox.spawn([GUEST, ...args], { user, signal, cwd: "/", timeout: 3600 });
+  const running = sandbox.spawn([GUEST, ...args], { user, signal, cwd: "/", timeout: 3600, trusted: true });
   const complaint = new ClippedOutput(4 * KiB);
   running.stderr.on("data", (chunk) => complaint.add(chunk));
   // If the input breaks, the applet sees it end early and cleans up, and that error is the one to report.

@@ -22,6 +22,8 @@ export interface SpawnRequest {
   cwd: string;
   user: string;
   timeout: number;
+  /** Even as root, it leaves the container fit for reuse. */
+  trusted?: boolean;
   /** Without it, the command reads from /dev/null. */
   hasInput: boolean;
   /** Nobody looks at the output before the command ends, so the guest may hold some back. */
@@ -68,6 +70,7 @@ export class CommandChannel {
     };
     this.#send = pipe.open({
       fail: end,
+      isCommand: request.accept === undefined,
       receive: (frame) => {
         if (frame.type !== FRAME.done) return this.#receive(frame);
         const { refused, ...exit } = Reply.parse(JSON.parse(frame.payload.toString()));

@@ -69,7 +69,7 @@ export class SandboxFiles {
   /** A tar of a folder's files, folders and links. */
   pack(folder: string, options: PackOptions = {}): AsyncGenerator<Uint8Array> {
     const { limits = LIMITS.upload, skip, baseline } = options;
-    const since = this.sandbox.startedAt;
+    const since = this.sandbox.untouchedUntil;
     const request = {
       folder: this.#resolve(folder),
       baseline,

@@ -15,6 +15,7 @@ export const FRAME = {
   stdout: 8,
   stderr: 9,
   done: 10,
+  reset: 11,
 } as const;
 
 export const MARKER = Buffer.from("\0proctor-pipe-1\n");

@@ -7,6 +7,7 @@ export interface Channel {
   /** Throws if the frame is not what the guest may send now. */
   receive(frame: Frame): void;
   fail(error: ProctorError): void;
+  isCommand?: boolean;
 }
 
 export type Send = (type: number, payload?: Buffer) => void;
@@ -17,6 +18,8 @@ const REPLY_TIMEOUT_MS = 120_000;
 export class Pipe {
   /** Resolves, with the reason, once the pipe is of no more use. */
   readonly closed: Promise<ProctorError>;
+  /** For the sandbox that is using it now. */
+  onClose: ((reason: ProctorError) => void) | undefined;
   readonly #socket: Duplex;
   readonly #channels = new Map<number, Channel>();
   #lastChannel = 0;
@@ -46,8 +49,12 @@ export class Pipe {
     socket.write(MARKER);
   }
 
-  get openChannels(): number {
-    return this.#channels.size;
+  get failure(): ProctorError | undefined {
+    return this.#failure;
+  }
+
+  get openCommands(): number {
+    return [...this.#channels.values()].filter(({ isCommand }) => isCommand).length;
   }
 
   open(channel: Channel): Send {
@@ -90,6 +97,7 @@ export class Pipe {
     const open = [...this.#channels.values()];
     this.#channels.clear();
     for (const channel of open) channel.fail(reason);
+    this.onClose?.(reason);
     this.#onClosed(reason);
   }
 

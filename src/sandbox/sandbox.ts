@@ -1,39 +1,25 @@
 import { posix } from "node:path";
 import { pipeline } from "node:stream/promises";
-import { z } from "zod";
-import type { VolumeMount } from "../engine/containers.js";
-import type { Engine } from "../engine/engine.js";
 import { ProctorError } from "../errors.js";
-import type { Builder, Image } from "../image/build-image.js";
-import { GUEST, GUEST_MOUNT, guestFiles } from "../image/guest-volume.js";
+import type { Builder } from "../image/build-image.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
-import type { EnvironmentConfig } from "../task/config.js";
 import type { Network } from "../task/network.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, type CommandOptions, checkCommand, type ExecResult } from "./command.js";
 import { CommandChannel, type Consumer, type SpawnRequest } from "./command-channel.js";
+import { Container, type ContainerPlan } from "./container.js";
 import { type Bytes, chunksOf, SandboxFiles } from "./files.js";
 import { FRAME } from "./frames.js";
-import { Pipe } from "./pipe.js";
+import type { Pipe } from "./pipe.js";
+import type { Pool } from "./pool.js";
 import { inputOf, SandboxProcess } from "./process.js";
 import { type Decision, ownHosts, proxyVariables, serveProxy } from "./proxy.js";
 
-/** To run commands as any user, to end them, and to read and own their files. */
-const CAPABILITIES = ["SETUID", "SETGID", "KILL", "CHOWN", "DAC_OVERRIDE", "FOWNER"];
-const HOSTS = "127.0.0.1\tlocalhost sandbox\n::1\tlocalhost ip6-localhost ip6-loopback\n";
-/** If the control plane dies, its guests exit this many seconds apart. */
-const EXIT_SPACING = 0.1;
-const Greeting = z.object({ clock: z.int() });
-
 export const ROOT = "0:0";
 
-export interface SandboxSpec {
+export interface SandboxSpec extends Omit<ContainerPlan, "bridged"> {
   id?: string;
-  image: Image;
-  role: "agent" | "grader" | "bridge";
-  resources: Pick<EnvironmentConfig, "cpus" | "memory" | "pids" | "runtime">;
-  mounts?: VolumeMount[];
   /** For every command, over the image's own. */
   env?: Record<string, string>;
   /** The default is none. */
@@ -45,16 +31,37 @@ export interface SandboxSpec {
   signal?: AbortSignal;
 }
 
-export interface ExecOptions extends CommandOptions {
+export interface SpawnOptions extends CommandOptions {
+  signal?: AbortSignal;
+  /** @internal It is Proctor's or the grader's own, so even as root it leaves the container fit for reuse. */
+  trusted?: boolean;
+}
+
+export interface ExecOptions extends SpawnOptions {
   stdin?: Bytes;
   /** Of the result's outputs. With `base64` they are exact. */
   encoding?: "utf8" | "base64";
   /** Bytes to keep of each output. */
   keep?: number;
-  signal?: AbortSignal;
 }
 
-let live = 0;
+export const planOf = ({
+  image,
+  role,
+  resources,
+  mounts,
+  writable,
+  task,
+  network,
+}: Omit<SandboxSpec, "ttl">): ContainerPlan => ({
+  image,
+  role,
+  resources,
+  mounts,
+  writable,
+  task,
+  bridged: network === "bridge",
+});
 
 /**
  * One running container, driven through its guest.
@@ -77,15 +84,16 @@ export class Sandbox implements AsyncDisposable {
   readonly env: Record<string, string>;
   /** @internal What ends with it. */
   readonly companions: { close(): Promise<void> }[] = [];
-  readonly #pipe: Pipe;
+  /** @internal */
+  readonly untouchedUntil: number;
+  readonly #container: Container;
   readonly #removed: Promise<unknown>;
-  #startedAt = 0;
-  #connections = 0;
+  #failure: ProctorError | undefined;
+  #onEnded!: (reason: ProctorError) => void;
 
   private constructor(
-    engine: Engine,
-    containerId: string,
-    pipe: Pipe,
+    container: Container,
+    pool: Pool | undefined,
     { id, image, ttl, env, network }: SandboxSpec,
   ) {
     this.id = id ?? newId("sandbox");
@@ -93,64 +101,54 @@ export class Sandbox implements AsyncDisposable {
     this.cwd = image.workdir;
     this.env = { ...proxyVariables(network), ...env };
     this.ownHost = ownHosts(network)[0] ?? "sandbox";
-    this.containerId = containerId;
-    this.ended = pipe.closed;
-    this.#pipe = pipe;
+    this.containerId = container.id;
+    this.untouchedUntil = container.untouchedUntil;
+    this.#container = container;
+    const { pipe } = container;
+    this.ended = new Promise((resolve) => {
+      this.#onEnded = (reason) => {
+        this.#failure ??= reason;
+        resolve(reason);
+      };
+    });
+    pipe.onClose = this.#onEnded;
     const expiry =
       ttl > 0 ? setTimeout(() => pipe.lose(`its time to live of ${ttl} s ran out`), ttl * 1000) : undefined;
-    live++;
-    this.#removed = pipe.closed.then(async () => {
-      live--;
+    this.#removed = this.ended.then(() => {
       clearTimeout(expiry);
-      // If the engine cannot be asked, the guest still exits and its container removes itself.
-      await Promise.allSettled([
-        engine.containers.remove(containerId),
-        ...this.companions.map((each) => each.close()),
-      ]);
+      pipe.onClose = undefined;
+      // Commands that are under way must fail, which they do with the pipe.
+      const isIdle = !pipe.failure && pipe.openCommands === 0;
+      const leaving =
+        pool && container.plan.writable && isIdle
+          ? pool.giveBack(container)
+          : container.remove("it was closed");
+      return Promise.allSettled([leaving, ...this.companions.map((each) => each.close())]);
     });
   }
 
-  static async start(builder: Builder, spec: SandboxSpec): Promise<Sandbox> {
-    const { engine } = builder;
-    const guest = await (await guestFiles(builder)).volume.ensure(engine);
-    const { cpus, memory, pids, runtime } = spec.resources;
-    const bridged = spec.network === "bridge";
-    const { id, socket } = await engine.containers.start(
-      {
-        image: spec.image.id,
-        entrypoint: [GUEST, "serve"],
-        labels: { "proctor.role": spec.role },
-        mounts: [{ volume: guest, path: GUEST_MOUNT }, ...(spec.mounts ?? [])],
-        capabilities: CAPABILITIES,
-        ...{ cpus, memory, pids, runtime, bridged },
-      },
-      spec.signal,
-    );
-    const sandbox = new Sandbox(engine, id, new Pipe(socket), spec);
-    try {
-      // The guest's own limit is for a control plane that hangs.
-      const hello = {
-        ttl: spec.ttl && spec.ttl + 30,
-        linger: live * EXIT_SPACING,
-        hosts: bridged ? "" : HOSTS,
-      };
-      sandbox.#startedAt = (await sandbox.#pipe.request(FRAME.hello, hello, Greeting.parse)).clock;
-      spec.signal?.throwIfAborted();
-      serveProxy(sandbox, spec.network, spec.onConnection);
-      return sandbox;
-    } catch (error) {
-      await sandbox.close();
-      throw error;
-    }
+  static async start(builder: Builder & { pool?: Pool }, spec: SandboxSpec): Promise<Sandbox> {
+    const { signal, ttl } = spec;
+    const pool = spec.task === undefined ? undefined : builder.pool;
+    signal?.throwIfAborted();
+    const container = await (pool
+      ? pool.take(planOf(spec), signal)
+      : Container.start(builder, planOf(spec), signal));
+    const sandbox = new Sandbox(container, pool, spec);
+    if (signal?.aborted) await sandbox.close().then(() => signal.throwIfAborted());
+    if (ttl > 0) container.greet(ttl + 30).catch(() => {});
+    serveProxy(sandbox, spec.network, spec.onConnection);
+    return sandbox;
   }
 
-  /** By the container's clock, in milliseconds. */
-  get startedAt(): number {
-    return this.#startedAt;
+  /** The container may be another sandbox's by now, so every use goes through this. */
+  get #pipe(): Pipe {
+    if (this.#failure) throw this.#failure;
+    return this.#container.pipe;
   }
 
   /** Starts a command, with its streams open. Aborting kills it. */
-  spawn(command: Command, options: CommandOptions & { signal?: AbortSignal } = {}): SandboxProcess {
+  spawn(command: Command, options: SpawnOptions = {}): SandboxProcess {
     const request = { ...this.#requestFor(command, options), hasInput: true, collected: false };
     return new SandboxProcess(this.#pipe, request, options.signal);
   }
@@ -189,7 +187,7 @@ export class Sandbox implements AsyncDisposable {
   #requestFor(command: Command, options: ExecOptions): Omit<SpawnRequest, "hasInput" | "collected"> {
     options.signal?.throwIfAborted();
     const { cwd, env, user = this.user, timeout } = checkCommand(command, options);
-    if (this.#pipe.openChannels - this.#connections >= LIMITS.commandsPerSandbox) {
+    if (this.#pipe.openCommands >= LIMITS.commandsPerSandbox) {
       throw new ProctorError(
         "at_capacity",
         `A sandbox runs at most ${LIMITS.commandsPerSandbox} commands at once.`,
@@ -202,17 +200,14 @@ export class Sandbox implements AsyncDisposable {
       env: { ...this.env, ...env },
       user,
       timeout,
+      trusted: options.trusted,
     };
   }
 
   /** @internal The next connection to a Unix socket or a port in the sandbox, as if it were a command. */
   accept(address: string | number): SandboxProcess {
     const unused = { env: {}, cwd: "/", user: ROOT, timeout: 0, collected: false };
-    const connection = new SandboxProcess(this.#pipe, { ...unused, accept: String(address), hasInput: true });
-    const ended = () => this.#connections--;
-    this.#connections++;
-    connection.exited.then(ended, ended);
-    return connection;
+    return new SandboxProcess(this.#pipe, { ...unused, accept: String(address), hasInput: true });
   }
 
   /** Kills every process but the guest, and resolves when they are gone. */
@@ -220,9 +215,9 @@ export class Sandbox implements AsyncDisposable {
     await this.#pipe.request(FRAME.endAll, {}, () => {});
   }
 
-  /** Resolves once the container is removed. */
+  /** Resolves once the container is removed, or reset for reuse. */
   async close(): Promise<void> {
-    this.#pipe.lose("it was closed");
+    this.#onEnded(new ProctorError("sandbox_lost", "The sandbox is gone: it was closed."));
     await this.#removed;
   }
 

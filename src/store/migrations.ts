@@ -15,9 +15,13 @@ const createTables: Migration = async ({ schema }) => {
   await schema
     .createTable("runs")
     .addColumn("id", "text", (column) => column.primaryKey())
-    .addColumn("spec_json", "text", (column) => column.notNull())
+    .addColumn("request_key", "text", (column) => column.unique())
+    .addColumn("cancelled", "integer", (column) => column.notNull())
+    .addColumn("owner", "text")
+    .addColumn("seen_at", "text", (column) => column.notNull())
     .addColumn("created_at", "text", (column) => column.notNull())
     .addColumn("finished_at", "text")
+    .addColumn("spec_json", "text", (column) => column.notNull())
     .execute();
   await schema
     .createTable("rollouts")
@@ -34,6 +38,7 @@ const createTables: Migration = async ({ schema }) => {
   await schema
     .createTable("trees")
     .addColumn("id", "text", (column) => column.primaryKey())
+    .addColumn("used_at", "text", (column) => column.notNull())
     .addColumn("archive", "blob", (column) => column.notNull())
     .execute();
   await schema

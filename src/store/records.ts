@@ -1,6 +1,7 @@
 import { z } from "zod";
 import { Failure } from "../errors.js";
 import { Isolation } from "../task/config.js";
+import { Usage } from "./trajectory.js";
 
 // The shapes that are stored and given out. They are here because everything above shares them.
 
@@ -57,6 +58,24 @@ export const Attempt = Grade.extend({
 });
 export type Attempt = z.output<typeof Attempt>;
 
+export const StopReason = z.enum([
+  "attempt_cap",
+  "target_score",
+  "time_limit",
+  "step_limit",
+  "token_limit",
+  "context_limit",
+]);
+export type StopReason = z.output<typeof StopReason>;
+
+export const PendingCall = z.object({
+  id: z.string(),
+  name: z.string(),
+  arguments: z.record(z.string(), z.unknown()),
+  reason: z.string(),
+});
+export type PendingCall = z.output<typeof PendingCall>;
+
 export const Rollout = Grade.extend({
   id: z.string(),
   task: z.string(),
@@ -76,10 +95,12 @@ export const Rollout = Grade.extend({
   attempt: z.string().optional(),
   team: z.string().optional(),
   agentName: z.string().optional(),
-  stopped: z
-    .enum(["attempt_cap", "target_score", "time_limit"])
-    .optional()
-    .describe("What ended the agent's work."),
+  stopped: StopReason.optional().describe("What ended the agent's work, unless it did so itself."),
+  usage: Usage.optional(),
+  group: z.string().optional().describe("Shared by the rollouts of one task and variant."),
+  variant: z.record(z.string(), z.unknown()).optional(),
+  tries: z.int().optional().describe("More than 1 after a fault of the infrastructure."),
+  pending: z.array(PendingCall).optional().describe("The calls that it needs input for."),
   seconds: z.number().optional(),
 });
 export type Rollout = z.output<typeof Rollout>;

@@ -5,7 +5,18 @@ export interface Tables {
   schema_version: { version: number };
   /** Tasks that were uploaded. `archive` is a gzip tar of the folder. */
   tasks: { id: string; name: string; archive: Uint8Array; created_at: string };
-  runs: { id: string; spec_json: string; created_at: string; finished_at: string | null };
+  runs: {
+    id: string;
+    /** A `RunSpec` of dispatch/plan.ts. */
+    spec_json: string;
+    request_key: string | null;
+    created_at: string;
+    finished_at: string | null;
+    cancelled: number;
+    /** The process that works on it, and when it last said so. */
+    owner: string | null;
+    seen_at: string;
+  };
   rollouts: {
     id: string;
     run_id: string;
@@ -18,7 +29,7 @@ export interface Tables {
     result_json: string;
   };
   /** Submissions and other files, by content hash. `archive` is a gzip tar in which a deletion is a character device. */
-  trees: { id: string; archive: Uint8Array };
+  trees: { id: string; used_at: string; archive: Uint8Array };
   /** The columns besides `record_json` repeat what queries need of it. */
   attempts: {
     position: Generated<number>;

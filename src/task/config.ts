@@ -23,7 +23,7 @@ const Environment = z.object({
   ...Resources.shape,
   build_timeout: or(numeric(Seconds.min(1)), 1800),
   network: or(Network, "none"),
-  reuse: or(z.literal(false, "is not supported: every rollout gets fresh containers"), false),
+  reuse: or(z.boolean(), false),
   tools: or(z.array(BridgeSettings).max(16), []),
 });
 
@@ -78,6 +78,8 @@ const Grader = z.object({
 });
 
 const Agents = z.object({
+  runtime: maybe(filled),
+  model: maybe(filled),
   count: or(numeric(z.int().min(1).max(64)), 1),
   timeout: or(numeric(Seconds), 1200),
   max_attempts: or(numeric(z.int().min(0).max(100_000)), 1000),
@@ -107,7 +109,7 @@ export const INERT_KEYS: Record<string, string[]> = {
   workspace: ["results_dir", "base_dir", "run_dir"],
   grader: ["max_pending_per_agent", "parallel"],
   agents: [
-    ...["runtime", "model", "runtime_options", "assignments", "max_turns", "heartbeat", "skills", "research"],
+    ...["runtime_options", "assignments", "max_turns", "heartbeat", "skills", "research"],
     ...["stagger_seconds", "gateway", "warmstart", "restart_burst_threshold", "restart_burst_window"],
     ...["restart_pause_seconds", "grader_pending_max_age", "min_clean_runtime_seconds"],
     ...["reflect_every", "heartbeat_every"],

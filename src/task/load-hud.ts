@@ -77,6 +77,7 @@ function fromV4(row: z.output<typeof V4>, options: LoadOptions): Parts {
         servers.flatMap(({ alias, server }) => ("outside" in server ? [[alias, server.outside]] : [])),
       ),
       hasPrefixes,
+      holdsSecrets: Boolean(options.allowEnv?.length),
       solution: row.integration_test_tool,
     },
   };

@@ -37,6 +37,8 @@ export interface Served {
   outside: Record<string, OutsideServer>;
   /** Whether each server's tools start with its alias. */
   hasPrefixes?: boolean;
+  /** Whether it may have values of this machine's variables in it. */
+  holdsSecrets?: boolean;
   /** The calls that solve it, for the `oracle` agent. */
   solution: Call[];
   systemPrompt?: string;

@@ -136,6 +136,7 @@ test("an Environment of ours, in an image, is a task", async () => {
     write: false,
     external: [
       "*/connect-image.js",
+      "*/connect-sandbox.js",
       "*/openapi.js",
       "*/hono-routes.js",
       "*/connectors.js",

@@ -91,7 +91,7 @@ test("a folder is graded in place of the seed, and what setup made stays", async
     folderOf({ "value.txt": "2", same: "same", out: { link: "/etc/passwd" } }),
   );
   expect(attempt).toMatchObject({ log: "made:made\nsame:same\nvalue.txt:2\n", ignored: ["out"] });
-  expect((await proctor.store.tree(attempt.submission)).map(({ path }) => path)).toEqual([
+  expect((await proctor.store.trees.get(attempt.submission)).map(({ path }) => path)).toEqual([
     "gone",
     "out",
     "value.txt",

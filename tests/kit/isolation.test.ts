@@ -26,7 +26,7 @@ const PRYING = `
       "environ": lambda: anywhere("/environ"),
       "memory": lambda: anywhere("/mem"),
       "command": lambda: [1 for process in graders if b"SEC" + b"RET" in read(process + "/cmdline")][0],
-      "result": lambda: open("/proctor/grader/result", "w"),
+      "result": lambda: open("/proctor/grader/run/result", "w"),
       "signal": lambda: os.kill(int(graders[-1][6:]), 0),
       "pipe": lambda: open("/proc/1/fd/1", "wb"),
       "library": lambda: open(os.__file__, "a"),

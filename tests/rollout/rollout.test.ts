@@ -34,7 +34,7 @@ test("the result, the submission and the trace are stored", async () => {
   expect(await proctor.store.rollouts(id)).toEqual(rollouts);
   const [attempt] = (await proctor.store.attempts.list({ subject: rollouts[0].id })).items;
   expect(attempt).toMatchObject({ id: rollouts[0].attempt, score: 4 });
-  expect(await proctor.store.tree(attempt.submission)).toMatchObject([
+  expect(await proctor.store.trees.get(attempt.submission)).toMatchObject([
     { path: "value.txt", source: Buffer.from("4\n") },
   ]);
   expect((await proctor.store.trace.of(rollouts[0].id)).map(({ type }) => type)).toEqual([

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 from typing import NoReturn
 
-from proctor_kit.places import GRADER_FOLDER
+from proctor_kit.places import GRADER_SCRATCH
 
-NOTES = f"{GRADER_FOLDER}/notes"
-AUTHOR_LOG = f"{GRADER_FOLDER}/log"
-_CONTACTS = f"{GRADER_FOLDER}/contacts"
+NOTES = f"{GRADER_SCRATCH}/notes"
+AUTHOR_LOG = f"{GRADER_SCRATCH}/log"
+_CONTACTS = f"{GRADER_SCRATCH}/contacts"
 _written: set[tuple[str, str]] = set()
 
 

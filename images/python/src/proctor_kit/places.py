@@ -8,8 +8,8 @@ from types import FrameType
 
 WORKSPACE = "/workspace"
 PRIVATE = "/grading/private"
-GRADER_FOLDER = "/proctor/grader"
-SOURCE = f"{GRADER_FOLDER}/source"
+GRADER_SCRATCH = "/proctor/grader/run"
+SOURCE = "/proctor/grader/source"
 PROCTOR_RUN = "/.proctor/bin/proctor-run"
 SUBMISSION_UID = 60001
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from proctor_kit import scripts
 from proctor_kit.notes import note, record_contact
-from proctor_kit.places import GRADER_FOLDER, ISOLATION, PROCTOR_RUN, TASK_PYTHON, WORKSPACE, is_within
+from proctor_kit.places import GRADER_SCRATCH, ISOLATION, PROCTOR_RUN, TASK_PYTHON, WORKSPACE, is_within
 from proctor_kit.sharing import share_paths_in
 
 _STARTING_ENV = dict(os.environ)
@@ -49,7 +49,7 @@ def _as_harness(argv: list[str], invocation: scripts.Invocation, options: dict[s
     options["env"] = {**env, **_GUARD_ENV, "PYTHONPATH": path, "PROCTOR_PYTHONPATH": later, "PROCTOR_HARNESS": "1"}
     if invocation.kind != "-c":
         return argv
-    hidden = f"{GRADER_FOLDER}/harness-{os.urandom(8).hex()}"
+    hidden = f"{GRADER_SCRATCH}/harness-{os.urandom(8).hex()}"
     with open(hidden, "wb") as file:
         file.write(os.fsencode(invocation.subject))
     launcher = f"__import__('proctor_kit.scripts').scripts.run_hidden({hidden!r})"

@@ -1,0 +1,234 @@
+import { Environment } from "../environment/environment.js";
+import type { Instance } from "../environment/instance.js";
+import {
+  type CallOptions,
+  type ContentBlock,
+  type ToolResult,
+  textOf,
+  textOfBlock,
+} from "../environment/tool.js";
+import { ProctorError } from "../errors.js";
+import { MiB } from "../limits.js";
+import { isChosen } from "../mcp/tool-choice.js";
+import { newId } from "../new-id.js";
+import { ClippedOutput } from "../sandbox/clipped-output.js";
+import type { StopReason } from "../store/records.js";
+import type { Usage } from "../store/trajectory.js";
+import { unlessAborted } from "../unless-aborted.js";
+import type { Agent, AgentCall, AgentOptions } from "./agent.js";
+import { Budget, record, secondsSince, type Work } from "./work.js";
+
+export interface LoopInput {
+  prompt: string;
+  systemPrompt?: string;
+  tools?: Instance;
+  work: Work;
+  /** Seconds, unless the agent has its own limit. */
+  timeout?: number;
+  signal?: AbortSignal;
+}
+
+export interface Ending {
+  answer: string;
+  stopped?: StopReason;
+  usage: Usage;
+}
+
+/** What a tool that is an agent gets of its caller. */
+export interface Caller extends Work {
+  callId: string;
+}
+
+/** Providers take no larger image. */
+const IMAGE_BYTES = 5 * MiB;
+const isShown = (block: ContentBlock): block is Extract<ContentBlock, { type: "image" }> =>
+  block.type === "image" &&
+  /^image\/(png|jpeg|gif|webp)$/.test(block.mimeType) &&
+  block.data.length <= IMAGE_BYTES;
+
+/** One text, with its middle left out if it is long, and then the images. */
+function clipped(result: ToolResult, bytes: number): ToolResult {
+  const images = result.content.filter(isShown).slice(0, 16);
+  const rest = result.content.filter((block) => !(images as ContentBlock[]).includes(block));
+  const kept = new ClippedOutput(bytes);
+  kept.add(Buffer.from(result.content.length > 0 ? rest.map(textOfBlock).join("\n") : textOf(result)));
+  return {
+    ...result,
+    content: [
+      { type: "text", text: kept.text() || (images.length > 0 ? "[image]" : "[no output]") },
+      ...images,
+    ],
+  };
+}
+
+async function toolsFor(
+  { tools: extra = [], allowedTools, disallowedTools }: AgentOptions,
+  given: Instance | undefined,
+  signal?: AbortSignal,
+): Promise<Instance> {
+  const env = new Environment("agent");
+  const { connectors } = env.definition;
+  if (given) connectors.push({ open: async () => given.asSource() });
+  if (extra instanceof Environment)
+    connectors.push({
+      open: () =>
+        extra
+          .task()
+          .start({ signal })
+          .then((own) => Object.assign(own.asSource(), { close: () => own.close() })),
+    });
+  else
+    for (const { name, description, inputSchema } of extra)
+      env.tool(name, { description, input: inputSchema });
+  const tools = await env.task().start({ signal });
+  tools.filters.push((name) => !isChosen(name, { include: allowedTools, exclude: disallowedTools }));
+  return tools;
+}
+
+async function answerCalls(
+  options: AgentOptions,
+  tools: Instance,
+  calls: AgentCall[],
+  work: Work,
+  signal: AbortSignal,
+): Promise<ToolResult[]> {
+  const answer = async ({ id, name, arguments: given }: AgentCall) => {
+    const start = performance.now();
+    const caller: Caller = { ...work, callId: id };
+    const result = clipped(
+      await tools.dispatch({ id, name, given }, "agent", { signal, caller, onSuspend: work.onSuspend }),
+      options.maxToolOutput ?? 100_000,
+    );
+    const images = result.content.filter(isShown).map(({ mimeType, data }) => ({ mimeType, data }));
+    const text = textOfBlock(result.content[0] as ContentBlock);
+    record(work, {
+      role: "tool",
+      callId: id,
+      name,
+      text,
+      isError: Boolean(result.isError),
+      seconds: secondsSince(start),
+      ...(images.length > 0 && { images }),
+    });
+    return result;
+  };
+  const results: Promise<ToolResult>[] = [];
+  for (const call of calls) {
+    results.push(answer(call));
+    if (options.parallel === false) await results.at(-1);
+  }
+  return Promise.all(results);
+}
+
+/** Asks the model and runs its calls, until it is done or a budget ends. `state.answer` is its latest text. */
+async function converse(
+  agent: Agent,
+  tools: Instance,
+  input: LoopInput & { signal: AbortSignal },
+  state: { answer: string },
+): Promise<StopReason | undefined> {
+  const { options, model } = agent;
+  const { work, signal } = input;
+  const system = [options.systemPrompt, input.systemPrompt].filter(Boolean).join("\n\n");
+  if (system) record(work, { role: "system", text: system });
+  const messages = [...(await agent.getSystemMessages(system))];
+  const tell = async (text: string) => {
+    record(work, { role: "user", text });
+    messages.push(...(await agent.formatBlocks([{ type: "text", text }])));
+  };
+  await tell(input.prompt);
+
+  let offered = "";
+  for (let step = 0; step < (options.maxSteps ?? 50); step++) {
+    if (work.budget.isSpent) return "token_limit";
+    const [listed, start] = [tools.listTools(), performance.now()];
+    if (offered !== JSON.stringify(listed)) work.emit("agent.tools", { span: work.span, tools: listed });
+    offered = JSON.stringify(listed);
+    const {
+      content,
+      toolCalls = [],
+      messages: own = [],
+      isFull,
+      ...about
+    } = await unlessAborted(agent.getResponse(messages, { tools: listed, signal }), signal);
+    if (isFull) return "context_limit";
+    const calls = toolCalls.map((call) => ({ ...call, id: call.id || newId("call") }));
+    const written = calls.map((call) => ({
+      ...call,
+      arguments: typeof call.arguments === "string" ? call.arguments : JSON.stringify(call.arguments ?? {}),
+    }));
+    record(work, {
+      ...about,
+      role: "assistant",
+      model,
+      text: content,
+      toolCalls: written,
+      seconds: secondsSince(start),
+    });
+    work.budget.spend(about.usage);
+    messages.push(...own);
+    state.answer = content || state.answer;
+    if (calls.length > 0) {
+      messages.push(
+        ...(await agent.formatToolResults(calls, await answerCalls(options, tools, calls, work, signal))),
+      );
+      continue;
+    }
+    const { decision, usage } = (await options.responseAgent?.decide(content, signal)) ?? {};
+    work.budget.spend(usage);
+    if (decision !== "CONTINUE") return about.finishReason === "length" ? "token_limit" : undefined;
+    await tell("Continue.");
+  }
+  return "step_limit";
+}
+
+/** An agent that runs out of steps, tokens or time ends with its reason. Cancellation and failures throw. */
+export async function runLoop(agent: Agent, input: LoopInput): Promise<Ending> {
+  const { maxTokens, maxDepth = 3, timeout = input.timeout, inputTimeout = 600 } = agent.options;
+  const stop = new AbortController();
+  const cancel = () => stop.abort();
+  input.signal?.throwIfAborted();
+  input.signal?.addEventListener("abort", cancel);
+  const timer = timeout ? setTimeout(cancel, timeout * 1000) : undefined;
+  let waiting = 0;
+  const noInput = () =>
+    new ProctorError("input_timeout", "No result came in time for a call that was waiting for one.");
+  const { onSuspend: ask } = input.work;
+  const onSuspend: CallOptions["onSuspend"] =
+    ask &&
+    (async (call, reason) => {
+      const deadline = AbortSignal.timeout(Math.ceil(inputTimeout * 1000));
+      waiting++;
+      const result = await unlessAborted(Promise.resolve(ask(call, reason)), deadline).catch((error) =>
+        Promise.reject(deadline.aborted ? noInput() : error),
+      );
+      waiting--;
+      return result;
+    });
+  const work = {
+    ...input.work,
+    budget: new Budget(maxTokens, input.work.budget),
+    room: Math.min(maxDepth, input.work.room),
+    onSuspend,
+  };
+  const state = { answer: "" };
+  try {
+    await using tools = await toolsFor(agent.options, input.tools, stop.signal);
+    const stopped = await unlessAborted(
+      converse(agent, tools, { ...input, work, signal: stop.signal }, state),
+      stop.signal,
+    );
+    return { ...state, stopped, usage: work.budget.usage };
+  } catch (error) {
+    input.signal?.throwIfAborted();
+    if (!stop.signal.aborted) throw error;
+    // The time went on a wait that was not the agent's doing.
+    if (waiting > 0) throw noInput();
+    return { ...state, stopped: "time_limit", usage: work.budget.usage };
+  } finally {
+    clearTimeout(timer);
+    input.signal?.removeEventListener("abort", cancel);
+    // Calls that run beside one which failed end too.
+    stop.abort();
+  }
+}

@@ -1,0 +1,44 @@
+import type { CallOptions } from "../environment/tool.js";
+import { added, type NewStep, NO_USAGE, type Usage } from "../store/trajectory.js";
+
+/** Tokens that may be spent. What is spent counts against every budget above too. */
+export class Budget {
+  usage = NO_USAGE;
+
+  constructor(
+    private readonly tokens = Number.POSITIVE_INFINITY,
+    private readonly above?: Budget,
+  ) {}
+
+  spend(usage: Usage | undefined): void {
+    this.usage = added(this.usage, usage);
+    this.above?.spend(usage);
+  }
+
+  get isSpent(): boolean {
+    return this.usage.input + this.usage.output >= this.tokens || Boolean(this.above?.isSpent);
+  }
+}
+
+/** What an agent hands down to the agents that it calls. */
+export interface Work {
+  budget: Budget;
+  /** Tells this agent's events from the others' in the one trace. */
+  span: string;
+  /** How many more agents may nest below. */
+  room: number;
+  emit(type: string, data: object): void;
+  onSuspend?: CallOptions["onSuspend"];
+}
+
+export function record({ emit, span }: Pick<Work, "emit" | "span">, step: NewStep): void {
+  emit("agent.step", { span, ...step });
+}
+
+/** Where a provider reports no usage, so that a budget still ends. */
+export const estimated = (sent: number, received: number): Usage => ({
+  input: Math.ceil(sent / 4),
+  output: Math.ceil(received / 4),
+  cached: 0,
+});
+export const secondsSince = (start: number): number => Math.round(performance.now() - start) / 1000;

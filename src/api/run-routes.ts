@@ -1,0 +1,136 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { type SSEStreamingApi, streamSSE } from "hono/streaming";
+import { z } from "zod";
+import { AgentJson, type AgentSpec } from "../agent/spec.js";
+import { statusOf } from "../dispatch/dispatcher.js";
+import { RunSettings } from "../dispatch/plan.js";
+import { Summary } from "../dispatch/summary.js";
+import { LIMITS } from "../limits.js";
+import type { Proctor } from "../proctor.js";
+import { Rollout } from "../store/records.js";
+import type { Store } from "../store/store.js";
+import { parseInput } from "../task/explain-issue.js";
+import type { Task } from "../task/task.js";
+import { type App, json, route } from "./route.js";
+import { sandboxIdOf as idOf, sandboxParams as params } from "./sandbox-routes.js";
+import type { UploadedTasks } from "./uploaded-tasks.js";
+
+const NewRun = z.strictObject({
+  tasks: z.array(z.string().max(100)).min(1).max(LIMITS.rolloutsPerRun).describe("Ids of uploaded tasks."),
+  // The dispatcher checks it, and can name the field that is wrong.
+  agent: z.unknown().optional(),
+  ...RunSettings.shape,
+});
+const Listed = z.object({
+  id: z.string(),
+  status: z.enum(["running", "interrupted", "finished", "cancelled"]),
+  createdAt: z.string(),
+  finishedAt: z.string().optional(),
+});
+const State = Listed.extend({ summary: Summary });
+const limit = z.coerce.number().int().min(1).max(1000).default(100);
+export const Cursor = z
+  .string()
+  .regex(/^\d{1,15}$/, "must be the `next` of an earlier page, or an event's id");
+export const Paging = z.strictObject({ limit, cursor: Cursor.optional() });
+const RolloutQuery = Paging.extend({ status: Rollout.shape.status.optional() });
+const RunQuery = z.strictObject({ limit, cursor: z.string().optional() });
+export const pageOf = (item: z.ZodType) => z.object({ items: z.array(item), next: z.string().optional() });
+
+const POLL_MS = 100;
+const KEEP_ALIVE_POLLS = 150;
+
+/** Events are read from the store at the reader's own pace, so a slow one holds nothing up. */
+async function follow(stream: SSEStreamingApi, store: Store, run: string, after: number): Promise<void> {
+  for (let [last, idle] = [after, 0]; !stream.aborted; ) {
+    const isOver = await store.runs.isFinished(run);
+    const events = await store.trace.of(run, { after: last, limit: 200 });
+    for (const { id, type, at, data } of events)
+      await stream.writeSSE({ id: String(id), event: type, data: JSON.stringify({ run, at, ...data }) });
+    last = events.at(-1)?.id ?? last;
+    if (events.length === 0 && isOver) return;
+    if (events.length === 0 && ++idle % KEEP_ALIVE_POLLS === 0) await stream.write(": waiting\n\n");
+    if (events.length < 200 && !isOver) await sleep(POLL_MS);
+  }
+}
+
+export function addRunRoutes(app: App, { runs, store }: Proctor, uploaded: UploadedTasks): void {
+  const one = (end: string) => ({ path: `/v1/runs/{id}${end}`, request: { params } });
+  const state = { 200: json("The run.", State) };
+  route(
+    app,
+    {
+      method: "post",
+      path: "/v1/runs",
+      summary: "Start a run",
+      body: NewRun,
+      shownBody: NewRun.extend({ agent: AgentJson.optional() }),
+      responses: { 200: json("It is written down, and will be finished.", z.object({ id: z.string() })) },
+    },
+    async (call, { tasks: ids, agent, idempotencyKey = call.req.header("idempotency-key"), ...settings }) => {
+      const tasks: Task[] = [];
+      for (const id of ids) tasks.push(await uploaded.get(id));
+      return call.json({
+        id: await runs.submit({ ...settings, tasks, agent: agent as AgentSpec, idempotencyKey }),
+      });
+    },
+  );
+  route(
+    app,
+    {
+      method: "get",
+      path: "/v1/runs",
+      summary: "List runs",
+      request: { query: RunQuery },
+      responses: { 200: json("Newest first.", pageOf(Listed)) },
+    },
+    async (call) => {
+      const { items, next } = await store.runs.list(parseInput(RunQuery, call.req.query()));
+      return call.json({ items: items.map((run) => Listed.parse({ ...run, status: statusOf(run) })), next });
+    },
+  );
+  route(app, { ...one(""), method: "get", summary: "Summarise a run", responses: state }, async (call) =>
+    call.json(await runs.state(idOf(call))),
+  );
+  for (const [action, summary] of [
+    ["cancel", "Cancel a run"],
+    ["resume", "Play the rollouts of a run that have no result"],
+  ] as const) {
+    route(app, { ...one(`/${action}`), method: "post", summary, responses: state }, async (call) => {
+      await runs[action](idOf(call));
+      return call.json(await runs.state(idOf(call)));
+    });
+  }
+  route(
+    app,
+    {
+      ...one("/rollouts"),
+      request: { params, query: RolloutQuery },
+      method: "get",
+      summary: "List a run's rollouts",
+      responses: { 200: json("In the order of tasks, variants and repeats.", pageOf(Rollout)) },
+    },
+    async (call) =>
+      call.json(
+        await store.runs.rollouts(
+          (await store.runs.find(idOf(call))).id,
+          parseInput(RolloutQuery, call.req.query()),
+        ),
+      ),
+  );
+  const events = {
+    description: "The `dispatch.*` events, until the run is finished. `Last-Event-ID` resumes.",
+    content: { "text/event-stream": { schema: z.string() } },
+  };
+  route(
+    app,
+    { ...one("/events"), method: "get", summary: "Follow a run", responses: { 200: events } },
+    async (call) => {
+      const { id } = await store.runs.find(idOf(call));
+      const header = { "Last-Event-ID": call.req.header("last-event-id") || "0" };
+      const after = Number(parseInput(z.record(z.string(), Cursor), header)["Last-Event-ID"]);
+      // The store closes under a reader only as the server stops.
+      return streamSSE(call, (stream) => follow(stream, store, id, after).catch(() => {}));
+    },
+  );
+}

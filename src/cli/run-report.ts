@@ -1,0 +1,79 @@
+import type { RunResult } from "../dispatch/dispatcher.js";
+import type { Tally } from "../dispatch/summary.js";
+import { formatScore, table } from "../format.js";
+import type { Rollout, StopReason } from "../store/records.js";
+import { describeGrade } from "./output.js";
+
+const STOPS: Record<StopReason, string> = {
+  attempt_cap: "was stopped by the attempt cap",
+  target_score: "was stopped by the target score",
+  time_limit: "ran out of time (agents.timeout)",
+  step_limit: "ran out of steps",
+  token_limit: "ran out of tokens",
+  context_limit: "filled its model's context",
+};
+
+function unscored({ failures, cancelled, blocked, unfinished }: Tally): string {
+  const counts = Object.entries({ ...failures, blocked, cancelled, unfinished }).filter(
+    ([, count]) => count > 0,
+  );
+  return counts.map(([blame, count]) => `${count} ${blame}`).join(", ") || "0";
+}
+
+/** Each distinct failure once. */
+function describeFailures(rollouts: Rollout[]): string[] {
+  const failed = rollouts.filter(({ status }) => status === "failed" || status === "blocked");
+  const distinct = new Map(failed.map((rollout) => [`${rollout.taskId} ${rollout.error?.message}`, rollout]));
+  return [...distinct.values()].slice(0, 10).map((rollout) => describeGrade(rollout.task, rollout));
+}
+
+/** An agent that failed is still graded, which must not hide that it failed. */
+function describeAgents(rollouts: Rollout[]): string[] {
+  const statuses = rollouts.flatMap(({ agent, stopped }) =>
+    agent?.exitCode && !stopped ? [agent.exitCode] : [],
+  );
+  const counts = Object.entries(STOPS).map(
+    ([reason, words]) => [words, rollouts.filter(({ stopped }) => stopped === reason).length] as const,
+  );
+  return [
+    ...counts,
+    [`ended with status ${[...new Set(statuses)].join(", ")}`, statuses.length] as const,
+  ].flatMap(([words, count]) =>
+    count > 0 ? [`The agent ${words} in ${count} of ${rollouts.length} rollouts.`] : [],
+  );
+}
+
+const rounded = (value: number | null | undefined) =>
+  value == null ? "-" : String(Number(value.toPrecision(3)));
+
+export function describeRun({ id, status, rollouts, summary }: RunResult): string {
+  const largestK =
+    Object.keys(summary.tasks.find(({ passAtK }) => 1 in passAtK)?.passAtK ?? {}).at(-1) ?? "1";
+  const ks = [...new Set(["1", largestK])];
+  const rows = summary.tasks.map((tally) => [
+    [
+      tally.task,
+      ...Object.entries(tally.variant ?? {}).map(
+        ([key, value]) => `${key}=${JSON.stringify(value).replace(/^"|"$/g, "").slice(0, 40)}`,
+      ),
+    ].join(" "),
+    `${tally.scored}/${tally.rollouts}`,
+    formatScore(tally.mean),
+    rounded(tally.standardError),
+    ...[tally.min, tally.max].map(formatScore),
+    ...ks.map((k) => rounded(tally.passAtK[k])),
+    unscored(tally),
+  ]);
+  const scores = table([
+    ["Task", "Scored", "Mean", "SE", "Min", "Max", ...ks.map((k) => `pass@${k}`), "No score"],
+    ...rows,
+  ]);
+  const spent = summary.tokens > 0 ? ` It used ${summary.tokens.toLocaleString("en")} tokens.` : "";
+  const rest = status === "finished" ? "" : ` \`proctor resume ${id}\` finishes it.`;
+  return [
+    ...describeFailures(rollouts),
+    ...describeAgents(rollouts),
+    scores,
+    `Stored as ${id}.${spent}${rest}`,
+  ].join("\n\n");
+}

@@ -1,0 +1,117 @@
+import { z } from "zod";
+import { type AgentSpec, type ChosenAgent, chooseAgent } from "../agent/spec.js";
+import { ProctorError } from "../errors.js";
+import { LIMITS } from "../limits.js";
+import { newId } from "../new-id.js";
+import type { Rollout } from "../store/records.js";
+import type { StoredTask } from "../store/stored-task.js";
+import { Seconds } from "../task/fields.js";
+import type { Task } from "../task/task.js";
+import { combinationsOf, type Variant } from "../variants.js";
+
+const Fields = z.record(z.string(), z.unknown());
+
+export const RunSettings = z.object({
+  id: z
+    .string()
+    .regex(/^\w[\w.-]{0,99}$/, "must be up to 100 letters, digits, dots, dashes and underscores")
+    .optional(),
+  repeat: z.int().min(1).default(1),
+  variants: z
+    .union([Fields, z.array(Fields).min(1)], "must be a map of lists, or a list of maps")
+    .optional()
+    .describe(
+      "Each list is tried in every combination. The key `agent` and an agent's settings change the agent.",
+    ),
+  concurrency: z
+    .int()
+    .min(1)
+    .max(LIMITS.concurrency)
+    .optional()
+    .describe("The default is what the engine has room for."),
+  reuse: z.boolean().optional().describe("In place of each task's environment.reuse."),
+  retries: z.int().min(0).max(10).default(2).describe("Of a rollout, after a fault of the infrastructure."),
+  maxTokens: z.int().min(1).optional().describe("No rollout starts once the run has spent so many."),
+  timeout: Seconds.min(1).optional().describe("Seconds for the whole run."),
+  idempotencyKey: z
+    .string()
+    .min(1)
+    .max(255)
+    .optional()
+    .describe("The same request with the same key gives the same run."),
+});
+
+export interface RunOptions extends z.input<typeof RunSettings>, Watch {
+  tasks: readonly Task[];
+  /** The default is the task's `agents.runtime`, or else `oracle`. */
+  agent?: AgentSpec;
+}
+
+export interface Watch {
+  /** Called whenever a rollout starts, waits for input or ends. */
+  onRollout?(rollout: Rollout): void;
+  /** Aborting cancels the run. */
+  signal?: AbortSignal;
+}
+
+/** A run as the store has it. */
+export interface RunSpec extends z.output<typeof RunSettings> {
+  tasks: StoredTask[];
+  agent?: unknown;
+  /** An agent is an object of the program that made the run, and is not stored. */
+  hasOwnAgent?: boolean;
+  /** The score that counts as a pass, by task. */
+  passes: Record<string, { score: number; direction: Task["config"]["grader"]["direction"] }>;
+}
+
+/** One task and one variant: a group of rollouts. */
+export interface Cell {
+  task: Task;
+  variant: Variant;
+  agent: ChosenAgent;
+}
+
+export function cellsOf(
+  tasks: readonly Task[],
+  agent: unknown,
+  settings: Pick<RunSpec, "variants" | "repeat">,
+  env: NodeJS.ProcessEnv,
+): Cell[] {
+  if (tasks.length === 0) throw new ProctorError("bad_request", "A run needs at least one task.");
+  const variants = Array.isArray(settings.variants) ? settings.variants : combinationsOf(settings.variants);
+  const seats = tasks.reduce((count, { config }) => count + config.agents.count, 0);
+  if (seats * variants.length * settings.repeat > LIMITS.rolloutsPerRun)
+    throw new ProctorError(
+      "too_large",
+      `A run has at most ${LIMITS.rolloutsPerRun.toLocaleString("en")} rollouts.`,
+    );
+  if (variants.some((variant) => JSON.stringify(variant).length > LIMITS.variant))
+    throw new ProctorError("too_large", "A variant must be under 16 KiB as JSON.");
+  return tasks.flatMap((task) =>
+    variants.map((variant) => ({ task, variant, agent: chooseAgent(agent, task, variant, env) })),
+  );
+}
+
+/** Cell by cell, `repeat` teams with a rollout for each agent. A run is resumed by this order. */
+export function rolloutsOf(cells: readonly Cell[], repeat: number): Rollout[] {
+  return cells.flatMap(({ task, variant }) => {
+    const shared = {
+      task: task.name,
+      taskId: task.id,
+      group: newId("group"),
+      ...(Object.keys(variant).length > 0 && { variant }),
+    };
+    return Array.from(
+      { length: repeat * task.config.agents.count },
+      (): Rollout => ({ id: newId("rollout"), ...shared, status: "queued", score: null }),
+    );
+  });
+}
+
+export function passesOf(tasks: readonly Task[]): RunSpec["passes"] {
+  const entries = tasks.flatMap(({ id, config: { agents, grader } }) => {
+    const score = agents.target_score ?? (grader.direction === "maximize" ? 1 : undefined);
+    return score === undefined ? [] : [[id, { score, direction: grader.direction }]];
+  });
+  return Object.fromEntries(entries);
+}

@@ -1,0 +1,50 @@
+import { LIMITS } from "../limits.js";
+import type { Task } from "../task/task.js";
+import type { Tree } from "../task/tree.js";
+import type { Trees } from "./trees.js";
+
+const PARTS = ["seed", "private", "graderSource", "solution", "context"] as const;
+type Part = (typeof PARTS)[number];
+
+/** A task as a run keeps it, so that it can be resumed when the folder has changed or gone. */
+export interface StoredTask {
+  id: string;
+  name: string;
+  /** Absent if the task is too large, or holds values of this machine's variables. */
+  kept?: { rest: Omit<Task, Part | "dockerfile">; dockerfile?: string; trees: Partial<Record<Part, string>> };
+}
+
+export async function storeTask(trees: Trees, task: Task): Promise<StoredTask> {
+  const { seed, private: hidden, graderSource, solution, dockerfile, ...rest } = task;
+  const parts: Record<Part, Tree | undefined> = {
+    seed,
+    private: hidden,
+    graderSource,
+    solution,
+    context: dockerfile?.context,
+  };
+  const bytes = Object.values(parts)
+    .flat()
+    .reduce((sum, entry) => sum + (entry?.type === "file" ? entry.size : 0), 0);
+  if (bytes > LIMITS.upload.bytes || task.served?.holdsSecrets) return { id: task.id, name: task.name };
+  const ids: Partial<Record<Part, string>> = {};
+  for (const part of PARTS) if (parts[part]?.length) ids[part] = await trees.save(parts[part]);
+  return { id: task.id, name: task.name, kept: { rest, dockerfile: dockerfile?.text, trees: ids } };
+}
+
+export async function restoreTask(
+  trees: Trees,
+  { rest, dockerfile, trees: ids }: NonNullable<StoredTask["kept"]>,
+): Promise<Task> {
+  const [seed = [], hidden = [], graderSource = [], solution, context = []] = await Promise.all(
+    PARTS.map((part) => (ids[part] ? trees.get(ids[part]) : undefined)),
+  );
+  return {
+    ...rest,
+    seed,
+    private: hidden,
+    graderSource,
+    solution,
+    dockerfile: dockerfile === undefined ? undefined : { text: dockerfile, context },
+  };
+}
