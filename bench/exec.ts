@@ -1,23 +1,19 @@
 import { equal } from "node:assert/strict";
-import { execFile } from "node:child_process";
-import { promisify } from "node:util";
 import type { Engine } from "../src/engine/engine.js";
 import { table } from "../src/format.js";
 import { timeInTurns } from "./compare.js";
 import { startServer } from "./server.js";
+import { dockerOn, START } from "./work.js";
 
 const TARGET = 15;
 const FORMS = { argv: ["echo", "hello"], shell: "echo hello" };
 
 /** One command over HTTP, against `docker exec` of the same command in the same image. */
 export async function benchExec(engine: Engine): Promise<boolean> {
-  const docker = async (...args: string[]) =>
-    (await promisify(execFile)("docker", ["--host", engine.info.host, ...args])).stdout;
+  const docker = async (...args: string[]) => String(await dockerOn(engine)(args));
   await using server = await startServer();
   const { id } = await server.post<{ id: string }>("/v1/sandboxes", { image: "proctor/base" });
-  const container = (
-    await docker("run", "--detach", "--rm", "--network=none", "proctor/base", "sleep", "600")
-  ).trim();
+  const container = (await docker(...START)).trim();
 
   const rows = [["Command", "docker exec, ms (p95)", "Proctor over HTTP, ms (p95)", "Ratio"]];
   let isMet = true;

@@ -3,12 +3,27 @@ import { thisHost } from "../src/engine/host.js";
 import { formatBytes } from "../src/limits.js";
 import { benchBridge } from "./bridge.js";
 import { benchExec } from "./exec.js";
+import { benchRollouts } from "./rollouts.js";
+import { benchLive, benchLongRun, benchStorage } from "./scale.js";
 import { benchStandIn } from "./stand-in.js";
+import { benchWarm } from "./warm.js";
 
-// Usage: npm run bench [-- NAME...]. Each benchmark says whether it met its target.
-const BENCHMARKS = { exec: benchExec, "stand-in": benchStandIn, bridge: benchBridge };
+// Usage: npm run bench [-- --large | NAME...]. Each benchmark says whether it met its target.
+const QUICK = {
+  rollouts: benchRollouts,
+  warm: benchWarm,
+  storage: benchStorage,
+  exec: benchExec,
+  "stand-in": benchStandIn,
+  bridge: benchBridge,
+};
+const BENCHMARKS = { ...QUICK, live: benchLive, "long-run": benchLongRun };
 
-const names = process.argv.slice(2);
+const given = process.argv.slice(2);
+const names =
+  given.length === 0 || given.includes("--large")
+    ? Object.keys(given.length === 0 ? QUICK : BENCHMARKS)
+    : given;
 const unknown = names.find((name) => !Object.hasOwn(BENCHMARKS, name));
 if (unknown)
   throw new Error(`There is no benchmark ${unknown}. There are: ${Object.keys(BENCHMARKS).join(", ")}.`);
@@ -19,7 +34,7 @@ console.log(
   `Docker ${info.version}, ${info.cpus} CPUs, ${formatBytes(info.memory)}, Node ${process.versions.node}`,
 );
 for (const [name, run] of Object.entries(BENCHMARKS)) {
-  if (names.length > 0 && !names.includes(name)) continue;
+  if (!names.includes(name)) continue;
   console.log(`\n${name}`);
   if (!(await run(engine))) process.exitCode = 1;
 }

@@ -12,6 +12,10 @@ import { packagePath } from "../src/package-root.js";
 export interface BenchServer extends AsyncDisposable {
   url: string;
   headers: Record<string, string>;
+  pid: number | undefined;
+  /** Its store's folder. */
+  data: string;
+  send(method: string, path: string, body?: Buffer | string): Promise<string>;
   post<Reply>(path: string, body: object): Promise<Reply>;
 }
 
@@ -26,18 +30,18 @@ export async function startServer(): Promise<BenchServer> {
   const [line] = await Promise.race([once(createInterface({ input: child.stdout }), "line"), closed]);
   const { url } = JSON.parse(line);
   const headers = { authorization: `Bearer ${token}` };
+  // Not `fetch`, whose own cost for a request is a good part of what is being measured.
+  const send: BenchServer["send"] = async (method, path, body) => {
+    const [response] = await once(request(url + path, { method, headers }).end(body), "response");
+    const reply = await text(response);
+    if (response.statusCode >= 300) throw new Error(reply);
+    return reply;
+  };
 
   return {
-    url,
-    headers,
-    // Not `fetch`, whose own cost for a request is a good part of what is being measured.
-    async post<Reply>(path: string, body: object) {
-      const sent = request(url + path, { method: "POST", headers });
-      const [response] = await once(sent.end(JSON.stringify(body)), "response");
-      const reply = await text(response);
-      if (response.statusCode !== 200) throw new Error(reply);
-      return JSON.parse(reply) as Reply;
-    },
+    ...{ url, headers, data, send, pid: child.pid },
+    post: async (path, body) =>
+      JSON.parse(await send("POST", path, Buffer.isBuffer(body) ? body : JSON.stringify(body))),
     async [Symbol.asyncDispose]() {
       child.kill();
       await closed;

@@ -44,7 +44,7 @@ export class Pool {
       const spare = shelf.spares.findLast(({ isReady }) => isReady) ?? (shelf.spares[0] as Spare);
       this.#drop(shelf, spare);
       // Not in this turn: the caller's first command goes before the next start.
-      setTimeout(() => this.#refill(shelf), 10).unref();
+      setTimeout(() => this.#refill(shelf), 50).unref();
       const container = await spare.coming;
       if (!container || container.pipe.failure) continue;
       this.counts.warm++;

@@ -49,7 +49,7 @@ test("run shows its progress and a table of scores", async () => {
   ]);
   expect(code).toBe(0);
   expect(stderr).toContain("2/2 done");
-  expect(stdout).toMatch(/^sample +2\/2 +7 +7 +7 +0$/m);
+  expect(stdout).toMatch(/^sample +2\/2 +7 +0 +7 +7 +1 +1 +0$/m);
   expect(stdout).toContain("The agent ended with status 3 in 2 of 2 rollouts.");
 });
 

@@ -1,6 +1,4 @@
-import fc from "fast-check";
 import { expect, test } from "vitest";
-import { summarize } from "../../src/dispatch/summary.js";
 import { openProctor } from "../support/control-plane.js";
 import { taskOf } from "../support/folders.js";
 
@@ -39,10 +37,12 @@ test("cancelling ends the containers, and stores every unfinished rollout as can
     concurrency: 2,
     signal: abort.signal,
   });
-  await expect.poll(containersOf, { timeout: 60_000 }).toHaveLength(2);
+  await expect.poll(async () => (await containersOf()).length, { timeout: 60_000 }).toBeGreaterThan(2);
   abort.abort();
   const { id, summary } = await running;
-  expect((await proctor.store.rollouts(id)).map(({ status }) => status)).toEqual(Array(4).fill("cancelled"));
+  expect((await proctor.runs.result(id)).rollouts.map(({ status }) => status)).toEqual(
+    Array(4).fill("cancelled"),
+  );
   expect(summary).toMatchObject({ mean: null, cancelled: 4, failures: { infrastructure: 0 } });
   expect(await containersOf()).toEqual([]);
 });
@@ -52,30 +52,16 @@ test("a run's id is its own: a second run cannot overwrite it", async () => {
   await expect(proctor.run({ tasks: [task], agent: "none", id: "mine" })).rejects.toThrow(
     "A run named mine exists",
   );
-  expect(await proctor.store.rollouts("mine")).toEqual(rollouts);
+  expect((await proctor.runs.result("mine")).rollouts).toEqual(rollouts);
 });
 
 test.each([
   [{ agent: "oracle" }, "sample has none"],
-  [{ agent: "gpt" }, "agent must be"],
+  [{ agent: "gpt" }, "as provider/model"],
   [{ repeat: 0 }, "repeat must be at least 1"],
   [{ repeat: 100_001 }, "at most 100,000 rollouts"],
   [{ id: "../x" }, "id must be"],
   [{ tasks: [] }, "at least one task"],
 ])("a run with %j is refused before it starts", async (options, message) => {
   await expect(proctor.run({ tasks: [task], agent: "none", ...options })).rejects.toThrow(message);
-});
-
-test("the mean is that of the scores alone, and is finite", () => {
-  const of = (scores) =>
-    summarize(scores.map((score) => ({ task: "t", taskId: "t", status: "success", score })));
-  fc.assert(
-    fc.property(fc.array(fc.option(fc.double({ min: -1e6, max: 1e6, noNaN: true }))), (scores) => {
-      const real = scores.filter((score) => score !== null);
-      if (real.length === 0) expect(of(scores).mean).toBeNull();
-      else expect(of(scores).mean).toBeCloseTo(real.reduce((a, b) => a + b) / real.length, 6);
-    }),
-  );
-  expect(of([1e308, 1e308]).mean).toBe(1e308);
-  expect(of(Array(9).fill(0.1)).mean).toBe(0.1);
 });

@@ -70,6 +70,7 @@ test("no criteria, an unknown provider and a missing key are errors that say so"
   await expect(judge([])).rejects.toThrow("needs criteria");
   await expect(judge(["yes"], { model: "llama" })).rejects.toThrow("provider/model");
   vi.stubEnv("ANTHROPIC_API_KEY", "");
+  vi.stubEnv("ANTHROPIC_BASE_URL", "");
   await expect(judge(["yes"])).rejects.toThrow("ANTHROPIC_API_KEY");
   expect(model.requests).toEqual([]);
 });

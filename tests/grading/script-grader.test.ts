@@ -57,7 +57,7 @@ test("a judge's failure is no score, even if the grader catches it", async () =>
   model.reply = () => 401;
   const source = `import { LLMJudgeGrader } from "proctor";
     export default () => LLMJudgeGrader.grade({ answer: "a", criteria: ["b"] }).then(() => 1, () => 0);`;
-  expect(await grade(source)).toMatchObject({ score: null, error: { code: "model_failed" } });
+  expect(await grade(source)).toMatchObject({ score: null, error: { code: "model_refused" } });
 });
 
 test.each([

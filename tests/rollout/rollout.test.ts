@@ -31,14 +31,14 @@ test("the result, the submission and the trace are stored", async () => {
     tasks: [await taskOf()],
     agent: { command: "echo 4 > value.txt" },
   });
-  expect(await proctor.store.rollouts(id)).toEqual(rollouts);
+  expect((await proctor.runs.result(id)).rollouts).toEqual(rollouts);
   const [attempt] = (await proctor.store.attempts.list({ subject: rollouts[0].id })).items;
   expect(attempt).toMatchObject({ id: rollouts[0].attempt, score: 4 });
   expect(await proctor.store.trees.get(attempt.submission)).toMatchObject([
     { path: "value.txt", source: Buffer.from("4\n") },
   ]);
   expect((await proctor.store.trace.of(rollouts[0].id)).map(({ type }) => type)).toEqual([
-    ...["rollout.started", "sandbox.started", "agent.finished"],
+    ...["rollout.started", "sandbox.started", "agent.step", "agent.step", "agent.finished"],
     ...["submission.taken", "attempt.graded", "rollout.finished"],
   ]);
 });
@@ -72,14 +72,22 @@ test.each(["agent", "grader"])(
   "losing the %s's container is the infrastructure's fault, and no zero",
   async (role) => {
     const task = await taskOf({ grader: { command: "sleep 100" } });
-    const playing = play(task, { command: role === "agent" ? "sleep 100" : "true" });
+    const playing = proctor.run({
+      tasks: [task],
+      agent: { command: role === "agent" ? "sleep 100" : "true" },
+      retries: 0,
+    });
     const find = async () =>
       (await containersOf()).find(
         ({ Labels, State }) => Labels["proctor.role"] === role && State === "running",
       );
     await expect.poll(find, { timeout: 60_000 }).toBeDefined();
-    await docker.getContainer((await find()).Id).kill();
-    expect(await playing).toMatchObject({
+    const container = docker.getContainer((await find()).Id);
+    await expect
+      .poll(async () => JSON.stringify(await container.top()), { timeout: 60_000 })
+      .toContain("sleep 100");
+    await container.kill();
+    expect((await playing).rollouts[0]).toMatchObject({
       status: "failed",
       score: null,
       error: { blame: "infrastructure" },

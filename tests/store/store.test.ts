@@ -19,9 +19,9 @@ test("what is stored reads back whole after reopening, whatever text it holds", 
   }));
   const changes = [{ type: "deleted", path: "a" }, fileOf("b", Buffer.of(0, 255))];
   const first = await Store.open(folder);
-  await first.createRun("run", {}, rollouts);
-  const submission = await first.saveTree(changes);
-  expect(await first.saveTree(changes)).toBe(submission);
+  await first.runs.create("run", {}, rollouts);
+  const submission = await first.trees.save(changes);
+  expect(await first.trees.save(changes)).toBe(submission);
   const attempt = {
     ...{ id: "attempt-a", task: "t", taskId: "t", team: "team", subject: "r0", direction: "maximize" },
     submission,
@@ -35,8 +35,8 @@ test("what is stored reads back whole after reopening, whatever text it holds", 
   await first.close();
 
   const second = await Store.open(folder);
-  expect(await second.rollouts("run")).toEqual(rollouts);
-  expect(await second.tree(submission)).toEqual(changes);
+  expect((await second.runs.rollouts("run", { limit: 2000 })).items).toEqual(rollouts);
+  expect(await second.trees.get(submission)).toEqual(changes);
   expect(await second.attempts.find("a")).toEqual(attempt);
   expect(await second.trace.of("r0")).toMatchObject([{ type: "note", data: { text } }]);
   expect(statSync(join(folder, "proctor.db")).mode & 0o777).toBe(0o600);

@@ -9,6 +9,8 @@ import { imageOf, plainServerImage } from "../support/images.js";
 
 const { proctor, play, printedBy, containersOf } = await openProctor();
 const api = await openApi(proctor);
+const bridgesOf = async (pid?: number) =>
+  (await containersOf(pid)).filter(({ Labels }) => Labels["proctor.role"] === "bridge");
 const sandbox = await proctor.startSandbox({ image: "proctor/base" });
 const tools = sandboxTools(sandbox);
 const use = async (name: string, args: object, env = tools) => textOf(await env.callTool(name, args));
@@ -129,9 +131,7 @@ describe("a task's sandbox as an MCP server", () => {
       expect(JSON.stringify(submitted)).not.toContain("SECRET");
       await client.close();
       await end();
-      await expect
-        .poll(() => containersOf(pid), { timeout: 10_000 })
-        .toHaveLength(pid === process.pid ? 1 : 0);
+      await expect.poll(() => bridgesOf(pid), { timeout: 10_000 }).toEqual([]);
     },
   );
 
@@ -166,6 +166,6 @@ describe("a task's sandbox as an MCP server", () => {
       command: `proctor call run '{"code": "os._exit(1)"}'`,
     });
     expect([broken, died]).toMatchObject(Array(2).fill({ score: null, error: { code: "bridge_failed" } }));
-    expect(await containersOf()).toHaveLength(1);
+    expect(await bridgesOf()).toEqual([]);
   });
 });

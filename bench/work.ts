@@ -1,0 +1,60 @@
+import { equal } from "node:assert/strict";
+import { execFile } from "node:child_process";
+import { buffer } from "node:stream/consumers";
+import { promisify } from "node:util";
+import type { Engine } from "../src/engine/engine.js";
+import { packTree } from "../src/task/pack-tree.js";
+import { completed, fileOf, type Tree } from "../src/task/tree.js";
+import type { BenchServer } from "./server.js";
+
+/** Every contender runs these one by one, and then has the lines counted in another container. */
+export const COMMANDS = Array.from({ length: 10 }, (_, index) => `echo ${index} >> lines.txt`);
+export const GRADE = "wc -l < lines.txt";
+
+export async function uploadTask(
+  server: BenchServer,
+  seed: Tree = [fileOf("seed/lines.txt", "")],
+): Promise<string> {
+  const config = {
+    task: { name: "lines", description: "Add ten lines." },
+    grader: { command: `${GRADE} > "$PROCTOR_RESULT"` },
+  };
+  const archive = await buffer(packTree(completed([fileOf("task.yaml", JSON.stringify(config)), ...seed])));
+  return (await server.post<{ id: string }>("/v1/tasks", archive)).id;
+}
+
+export async function overHttp(server: BenchServer, task: string, reuse: boolean): Promise<void> {
+  const sandbox = `/v1/sandboxes/${(await server.post<{ id: string }>("/v1/sandboxes", { task, reuse })).id}`;
+  for (const command of COMMANDS) await server.post(`${sandbox}/exec`, { command });
+  const { score } = await server.post<{ score: number }>(`${sandbox}/grade`, {});
+  await server.send("DELETE", sandbox);
+  equal(score, COMMANDS.length);
+}
+
+export type Docker = (args: string[], input?: Buffer) => Promise<Buffer>;
+
+export function dockerOn({ info }: Engine): Docker {
+  return async (args, input) => {
+    const running = promisify(execFile)("docker", ["--host", info.host, ...args], { encoding: "buffer" });
+    running.child.stdin?.end(input);
+    return (await running).stdout;
+  };
+}
+
+export const START = ["run", "--detach", "--network=none", "proctor/base", "sleep", "600"];
+
+/** In as few calls as the command line allows: the grader is one `run`, fed by `cp`. */
+export async function byDocker(docker: Docker): Promise<void> {
+  const id = String(await docker(START)).trim();
+  try {
+    for (const command of COMMANDS) await docker(["exec", id, "bash", "-c", command]);
+    const files = await docker(["cp", `${id}:/workspace/.`, "-"]);
+    const score = await docker(
+      ["run", "--rm", "-i", "--network=none", "proctor/base", "bash", "-c", `tar x && ${GRADE}`],
+      files,
+    );
+    equal(Number(score), COMMANDS.length);
+  } finally {
+    await docker(["rm", "--force", id]);
+  }
+}
