@@ -5,7 +5,8 @@ import { startServer } from "./server.js";
 import { byDocker, dockerOn, overHttp, uploadTask } from "./work.js";
 
 const CONCURRENCIES = [2, 4, 8];
-const SECONDS = 12;
+/** Short turns, so that a machine whose speed drifts treats all alike. */
+const [ROUNDS, SECONDS] = [2, 6];
 const TARGETS = { fresh: 4, reused: 40 };
 
 type Rate = (concurrency: number, seconds: number) => Promise<number>;
@@ -30,7 +31,7 @@ const onProctor =
     await using server = await startServer();
     const task = await uploadTask(server);
     const rate = rateOf(() => overHttp(server, task, reuse));
-    await rate(concurrency, 3);
+    await rate(concurrency, reuse ? 5 : 2);
     return await rate(concurrency, seconds);
   };
 
@@ -38,16 +39,19 @@ const onProctor =
 export async function benchRollouts(engine: Engine): Promise<boolean> {
   await using peer = await openPeer(engine);
   const contenders = [
-    { name: "docker command", rate: rateOf(() => byDocker(dockerOn(engine))) },
+    { name: "docker command", rate: rateOf(() => byDocker(dockerOn(engine), false)) },
+    { name: "docker command, lean", rate: rateOf(() => byDocker(dockerOn(engine), true)) },
     { name: PEER, rate: peer.rate },
     { name: "Proctor, fresh", rate: onProctor(false) },
     { name: "Proctor, reused", rate: onProctor(true) },
   ].map((contender) => ({ ...contender, rates: [] as number[] }));
-  for (const concurrency of CONCURRENCIES)
-    for (const { rate, rates } of contenders) rates.push(await rate(concurrency, SECONDS));
+  for (let round = 0; round < ROUNDS; round++)
+    for (const [index, concurrency] of CONCURRENCIES.entries())
+      for (const { rate, rates } of contenders)
+        rates[index] = (rates[index] ?? 0) + (await rate(concurrency, SECONDS)) / ROUNDS;
 
   const best = contenders.map(({ rates }) => Math.max(...rates));
-  const [baseline = 0, other = 0, fresh = 0, reused = 0] = best;
+  const [baseline = 0, , other = 0, fresh = 0, reused = 0] = best;
   const rows = contenders.map(({ name, rates }, index) => [
     name,
     ...rates.map((rate) => rate.toFixed(2)),

@@ -43,18 +43,26 @@ export function dockerOn({ info }: Engine): Docker {
 
 export const START = ["run", "--detach", "--network=none", "proctor/base", "sleep", "600"];
 
-/** In as few calls as the command line allows: the grader is one `run`, fed by `cp`. */
-export async function byDocker(docker: Docker): Promise<void> {
-  const id = String(await docker(START)).trim();
+/** `run`, `exec`, `cp` and `rm` for the agent and for the grader. When `lean`, the grader is one `run`, fed on stdin. */
+export async function byDocker(docker: Docker, lean: boolean): Promise<void> {
+  const ids: string[] = [];
+  const start = async () => ids[ids.push(String(await docker(START)).trim()) - 1] as string;
   try {
-    for (const command of COMMANDS) await docker(["exec", id, "bash", "-c", command]);
-    const files = await docker(["cp", `${id}:/workspace/.`, "-"]);
-    const score = await docker(
-      ["run", "--rm", "-i", "--network=none", "proctor/base", "bash", "-c", `tar x && ${GRADE}`],
-      files,
-    );
-    equal(Number(score), COMMANDS.length);
+    const agent = await start();
+    for (const command of COMMANDS) await docker(["exec", agent, "bash", "-c", command]);
+    const files = await docker(["cp", `${agent}:/workspace/.`, "-"]);
+    const grade = async () => {
+      if (lean)
+        return docker(
+          ["run", "--rm", "-i", "--network=none", "proctor/base", "bash", "-c", `tar x && ${GRADE}`],
+          files,
+        );
+      const grader = await start();
+      await docker(["cp", "-", `${grader}:/workspace`], files);
+      return docker(["exec", grader, "bash", "-c", GRADE]);
+    };
+    equal(Number(await grade()), COMMANDS.length);
   } finally {
-    await docker(["rm", "--force", id]);
+    await docker(["rm", "--force", ...ids]);
   }
 }

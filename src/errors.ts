@@ -74,6 +74,8 @@ export function failure(code: ErrorCode, message: string): Failure {
 
 /** Whatever nobody foresaw is the infrastructure's fault, never the agent's. */
 export function failureOf(error: unknown): Failure {
+  // When tidying up after an error fails too, it is the first that matters.
+  if (error instanceof Error && "suppressed" in error) return failureOf(error.suppressed);
   if (error instanceof ProctorError) return { code: error.code, blame: error.blame, message: error.message };
   if (error instanceof Error && error.name === "AbortError") return failure("cancelled", "Cancelled.");
   return failure("internal", messageOf(error));

@@ -24,6 +24,7 @@ const (
 	frameStderr   = 9
 	frameDone     = 10
 	frameReset    = 11
+	frameExit     = 12
 
 	headerSize = 9
 	maxPayload = 4 << 20

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -23,10 +22,7 @@ const (
 	getFileFlags    = 0x80086601
 )
 
-var (
-	sharedMemory = []string{"/dev/shm", "/dev/mqueue"}
-	openSockets  = regexp.MustCompile(`(inuse|tw) [1-9]`)
-)
+var sharedMemory = []string{"/dev/shm", "/dev/mqueue"}
 
 func (s *server) reset(f frame) error {
 	var request struct {
@@ -103,7 +99,7 @@ func (s *server) verify(folders []string) error {
 		}
 	}
 	v6, _ := os.ReadFile("/proc/net/sockstat6")
-	if text, err := os.ReadFile("/proc/net/sockstat"); err != nil || openSockets.Match(append(text, v6...)) {
+	if text, err := os.ReadFile("/proc/net/sockstat"); err != nil || countsSockets(append(text, v6...)) {
 		return errors.New("a socket is left")
 	}
 	// One that was sent down itself outlives its process.
@@ -111,6 +107,16 @@ func (s *server) verify(folders []string) error {
 		return errors.New("a socket is left")
 	}
 	return nil
+}
+
+func countsSockets(statistics []byte) bool {
+	words := strings.Fields(string(statistics))
+	for i := 1; i < len(words); i++ {
+		if (words[i-1] == "inuse" || words[i-1] == "tw") && words[i] != "0" {
+			return true
+		}
+	}
+	return false
 }
 
 // checkConfinement makes sure that there is nowhere else to write.

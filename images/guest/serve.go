@@ -4,6 +4,8 @@ import (
 	"bufio"
 	"encoding/binary"
 	"encoding/json"
+	"errors"
+	"io/fs"
 	"os"
 	"os/signal"
 	"sync"
@@ -14,6 +16,9 @@ import (
 
 // How long a guest waits for a control plane that never speaks.
 const helloTimeout = 2 * time.Minute
+
+// A few of these must fit one frame.
+const peekSize = 8 << 10
 
 type hello struct {
 	// Seconds until the guest exits by itself. Zero is never.
@@ -91,8 +96,9 @@ func (s *server) handle(f frame) error {
 	case frameReset:
 		return s.reset(f)
 	case frameEndAll:
-		s.children.endAll()
-		s.out.done(f.channel, struct{}{})
+		return s.endAll(f)
+	case frameExit:
+		os.Exit(0)
 	default:
 		s.lock.Lock()
 		target := s.commands[f.channel]
@@ -132,6 +138,31 @@ func (s *server) greet(f frame) error {
 		_ = os.WriteFile("/etc/hosts", []byte(greeting.Hosts), 0o644)
 	}
 	s.out.done(f.channel, map[string]int64{"clock": time.Now().UnixMilli()})
+	return nil
+}
+
+// endAll also gives the small files that are asked for, which spares an applet each. One that is
+// missing is null, and one that is large or no plain file is left out.
+func (s *server) endAll(f frame) error {
+	var request struct {
+		Peek []string `json:"peek"`
+	}
+	if err := json.Unmarshal(f.payload, &request); err != nil {
+		return err
+	}
+	s.children.endAll()
+	files := map[string][]byte{}
+	for _, path := range request.Peek {
+		info, err := os.Lstat(path)
+		if errors.Is(err, fs.ErrNotExist) {
+			files[path] = nil
+		} else if err == nil && info.Mode().IsRegular() && info.Size() <= peekSize {
+			if content, err := os.ReadFile(path); err == nil && len(content) <= peekSize {
+				files[path] = content
+			}
+		}
+	}
+	s.out.done(f.channel, files)
 	return nil
 }
 

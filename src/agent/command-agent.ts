@@ -14,7 +14,7 @@ import { Budget, record, type Work } from "./work.js";
 
 const EXCHANGE = "/run/proctor";
 const PROMPT = `${EXCHANGE}/prompt.md`;
-const ANSWER = `${EXCHANGE}/answer`;
+export const ANSWER = `${EXCHANGE}/answer`;
 const ABOUT_ATTEMPTS =
   "Run `proctor eval -m MESSAGE` to have your work graded as you go, and `proctor --help` for your team's attempts and notes.";
 

@@ -2,6 +2,7 @@ import { existsSync, readFileSync } from "node:fs";
 import { Agent as HttpAgent } from "node:http";
 import { Agent as HttpsAgent } from "node:https";
 import { join } from "node:path";
+import { inspect } from "node:util";
 import Docker from "dockerode";
 import { messageOf, ProctorError } from "../errors.js";
 import type { EngineAddress } from "./address.js";
@@ -50,6 +51,8 @@ export async function openClient(
   const connection = connectionOptions(address);
   // No kept connections: one that outlived a restart of the engine would fail its next call.
   const agent = new (connection.protocol === "https" ? HttpsAgent : HttpAgent)({ keepAlive: false });
+  // The client formats its options for a debug log on every call, whether or not that is on, and an agent has all its sockets.
+  Object.assign(agent, { [inspect.custom]: () => "agent" });
   const options = { ...connection, agent };
   const about = await new Docker({ ...options, timeout: 10_000 }).version();
   if (typeof about.ApiVersion !== "string") throw new Error("what answers there is not a Docker engine");

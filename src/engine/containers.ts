@@ -38,6 +38,7 @@ export interface AttachedContainer {
 // More at once is no faster, and many at once make the engine lose track of its shims.
 const STARTS_AT_ONCE = 6;
 const REMOVALS_AT_ONCE = 4;
+const EXIT_PATIENCE_MS = 3000;
 
 export class Containers {
   readonly #docker: Docker;
@@ -137,9 +138,16 @@ export class Containers {
     return { _query: {}, _body: body } as Docker.ContainerCreateOptions;
   }
 
-  /** Resolves once the container is gone, whoever removes it. */
-  remove(id: string): Promise<void> {
+  /** Resolves once the container is gone, whoever removes it. One that `isExiting` has a moment to do so itself. */
+  async remove(id: string, isExiting = false): Promise<void> {
     const container = this.#docker.getContainer(id);
+    const waiting =
+      isExiting &&
+      unlessMissing(container.wait({ condition: "removed" })).then(
+        () => true,
+        () => false,
+      );
+    if (waiting && (await Promise.race([waiting, sleep(EXIT_PATIENCE_MS, false, { ref: false })]))) return;
     const removal = async () => {
       for (let tries = 1; ; tries++) {
         try {

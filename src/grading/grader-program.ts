@@ -71,7 +71,11 @@ function commandOf(program: Program): Command {
   return ["python3", "-c", "from proctor_kit.grade import main; main()"];
 }
 
-async function readResult(grading: Grading, ran: ExecResult): Promise<Grade> {
+async function readResult(
+  grading: Grading,
+  ran: ExecResult,
+  read: (path: string) => Promise<Buffer | undefined>,
+): Promise<Grade> {
   const fail = (code: Parameters<typeof failure>[0], what: string) =>
     ungraded(failure(code, `The grader ${what}.${limitsHit(ran)}`));
   if (ran.timedOut)
@@ -79,7 +83,7 @@ async function readResult(grading: Grading, ran: ExecResult): Promise<Grade> {
   // Even if it wrote a result: that may be a placeholder from before the crash.
   if (ran.exitCode !== 0) return fail("grader_crashed", `ended with status ${ran.exitCode}`);
   try {
-    const bytes = await readIfThere(grading, RESULT, LIMITS.result);
+    const bytes = await read(RESULT);
     return bytes ? parseResult(bytes) : fail("bad_result", "wrote nothing to $PROCTOR_RESULT");
   } catch (error) {
     if (codeOf(error) === "too_large")
@@ -117,12 +121,14 @@ export async function runProgram(grading: Grading, program: Program): Promise<Gr
     trusted: built.task.config.grader.isolation !== "none",
     signal,
   });
-  await sandbox.endProcesses();
+  const peeked = await sandbox.endProcesses([RESULT, NOTES, KIT_LOG]);
+  const read = async (path: string) =>
+    path in peeked ? (peeked[path] ?? undefined) : readIfThere(grading, path, LIMITS.result);
 
   const [result, notes, kitLog] = await Promise.all([
-    calls?.failure ? ungraded(calls.failure) : readResult(grading, ran),
-    readIfThere(grading, NOTES, LIMITS.result),
-    readKitLog(grading),
+    calls?.failure ? ungraded(calls.failure) : readResult(grading, ran, read),
+    read(NOTES),
+    KIT_LOG in peeked ? String(peeked[KIT_LOG] ?? "") : readKitLog(grading),
   ]);
   const log = kitLog + ran.stdout + ran.stderr;
   return withKitNotes({ ...result, ...(log && { log }) }, built.task, notes?.toString() ?? "");

@@ -189,7 +189,7 @@ export function answerAgent(services: Services, { member, sandbox, bridged }: Wo
   // What an agent asked for ends with its sandbox.
   const ended = new AbortController();
   const { signal } = ended;
-  void sandbox.ended.then(() => ended.abort());
+  void sandbox.ended.then((reason) => ended.abort(reason));
   answerCalls(sandbox, SOCKET, async (request) => {
     const reply = { stdout: "", stderr: "", exitCode: 0 };
     const writer = (name: "stdout" | "stderr") => (text: string) => {

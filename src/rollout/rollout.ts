@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { readAnswer, type Worked } from "../agent/command-agent.js";
+import { ANSWER, readAnswer, type Worked } from "../agent/command-agent.js";
 import { type ChosenAgent, isInstance } from "../agent/spec.js";
 import { Budget, type Work } from "../agent/work.js";
 import { failureOf } from "../errors.js";
@@ -29,6 +29,9 @@ export interface Episode extends Pick<Work, "onSuspend"> {
   variant?: Variant;
   signal?: AbortSignal;
 }
+
+/** With `$PROCTOR_ANSWER`: null if there is none, and absent if it has yet to be read. */
+type Left = Worked & { written?: Buffer | null };
 
 /** One episode, start to finish. It never throws: a failure is a null score that says whose it is. */
 export async function playRollout(services: Services, episode: Episode): Promise<Outcome> {
@@ -63,7 +66,7 @@ async function letAgentWork(
   services: Services,
   episode: Episode & { budget: Budget },
   workplace: Workplace,
-): Promise<Worked> {
+): Promise<Left> {
   const { member, agent, variant = {}, budget, onSuspend } = episode;
   const { sandbox, prompt } = workplace;
   const { team, subject } = member;
@@ -93,9 +96,9 @@ async function letAgentWork(
     const stopping = team.whenStopped.then(() => sleep(FAREWELL_MS, {}, { ref: false }));
     const worked = await Promise.race([working, stopping]);
     member.hasLeft = true;
-    await sandbox.endProcesses();
+    const { [ANSWER]: written } = await sandbox.endProcesses([ANSWER]);
     await unlessAborted(Promise.resolve(member.pending), episode.signal);
-    return worked;
+    return { ...worked, written };
   } finally {
     episode.signal?.removeEventListener("abort", cancel);
     over.abort();
@@ -107,7 +110,7 @@ async function lastAttempt(
   services: Services,
   { member, signal }: Episode,
   { sandbox }: Workplace,
-  { ran, said }: Worked,
+  { ran, said, written: peeked }: Left,
 ): Promise<Attempt> {
   const { last, team } = member;
   // An agent that was stopped may have been in the middle of an edit.
@@ -116,7 +119,7 @@ async function lastAttempt(
   const collect = async (): Promise<Submission> => {
     const [changes, written] = await Promise.all([
       snapshot(sandbox, signal),
-      ran && readAnswer(sandbox, signal),
+      ran && (peeked === undefined ? readAnswer(sandbox, signal) : peeked?.toString()),
     ]);
     // Its removal overlaps the grading, and is awaited on the way out.
     if (!member.scenario) void sandbox.close();

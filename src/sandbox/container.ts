@@ -30,7 +30,10 @@ export interface ContainerPlan {
   task?: string;
 }
 
+const EXITS_AT_ONCE = 8;
+
 let live = 0;
+let exiting = 0;
 
 export const liveContainers = (): number => live;
 
@@ -40,6 +43,7 @@ export class Container {
   readonly removed: Promise<void>;
   /** By its own clock, in milliseconds: no file of the image was changed before then. */
   untouchedUntil = 0;
+  #isExiting = false;
 
   private constructor(
     engine: Engine,
@@ -50,7 +54,8 @@ export class Container {
     live++;
     this.removed = pipe.closed.then(async () => {
       // If the engine cannot be asked, the guest still exits and its container removes itself.
-      await engine.containers.remove(id).catch(() => {});
+      await engine.containers.remove(id, this.#isExiting).catch(() => {});
+      if (this.#isExiting) exiting--;
       live--;
     });
   }
@@ -113,7 +118,13 @@ export class Container {
   }
 
   remove(why: string): Promise<void> {
-    this.pipe.lose(why);
+    // An exit spares the engine a run of its runtime to kill it, but many exits at once swamp it.
+    if (this.pipe.failure || exiting >= EXITS_AT_ONCE) this.pipe.lose(why);
+    else {
+      this.#isExiting = true;
+      exiting++;
+      this.pipe.dismiss(why);
+    }
     return this.removed;
   }
 }

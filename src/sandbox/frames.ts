@@ -16,6 +16,7 @@ export const FRAME = {
   stderr: 9,
   done: 10,
   reset: 11,
+  exit: 12,
 } as const;
 
 export const MARKER = Buffer.from("\0proctor-pipe-1\n");

@@ -34,6 +34,7 @@ export class Pipe {
     const [attach, frames] = [new AttachDecoder(), new FrameDecoder()];
     let lastWords = "";
     socket.on("data", (chunk: Buffer) => {
+      if (this.#failure) return;
       try {
         for (const { isStdout, data } of attach.decode(chunk)) {
           if (isStdout) for (const frame of frames.decode(data)) this.#deliver(frame);
@@ -89,11 +90,19 @@ export class Pipe {
     this.close(new ProctorError("sandbox_lost", `The sandbox is gone: ${why}.`));
   }
 
+  /** Has the guest exit at once, where otherwise it would wait its turn. */
+  dismiss(why: string): void {
+    this.#socket.end(encodeFrame({ type: FRAME.exit, channel: 0, payload: Buffer.alloc(0) }), () =>
+      this.#socket.destroy(),
+    );
+    this.lose(why);
+  }
+
   /** Fails everything under way with `reason`. The guest exits when it sees its pipe close. */
   close(reason: ProctorError): void {
     if (this.#failure) return;
     this.#failure = reason;
-    this.#socket.destroy();
+    if (!this.#socket.writableEnded) this.#socket.destroy();
     const open = [...this.#channels.values()];
     this.#channels.clear();
     for (const channel of open) channel.fail(reason);

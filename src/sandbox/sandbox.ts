@@ -1,5 +1,6 @@
 import { posix } from "node:path";
 import { pipeline } from "node:stream/promises";
+import { z } from "zod";
 import { ProctorError } from "../errors.js";
 import type { Builder } from "../image/build-image.js";
 import { LIMITS } from "../limits.js";
@@ -15,6 +16,15 @@ import type { Pipe } from "./pipe.js";
 import type { Pool } from "./pool.js";
 import { inputOf, SandboxProcess } from "./process.js";
 import { type Decision, ownHosts, proxyVariables, serveProxy } from "./proxy.js";
+
+const Peeked = z.record(
+  z.string(),
+  z
+    .string()
+    .transform((text) => Buffer.from(text, "base64"))
+    .nullable(),
+);
+export type Peeked = z.output<typeof Peeked>;
 
 export const ROOT = "0:0";
 
@@ -210,9 +220,12 @@ export class Sandbox implements AsyncDisposable {
     return new SandboxProcess(this.#pipe, { ...unused, accept: String(address), hasInput: true });
   }
 
-  /** Kills every process but the guest, and resolves when they are gone. */
-  async endProcesses(): Promise<void> {
-    await this.#pipe.request(FRAME.endAll, {}, () => {});
+  /**
+   * Kills every process but the guest, and resolves when they are gone. It gives those of a few files that are
+   * small, as root finds them then, and null for those that are missing.
+   */
+  async endProcesses(peek: readonly string[] = []): Promise<Peeked> {
+    return this.#pipe.request(FRAME.endAll, { peek }, Peeked.parse);
   }
 
   /** Resolves once the container is removed, or reset for reuse. */

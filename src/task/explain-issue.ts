@@ -55,7 +55,8 @@ export function badInput({ issues }: z.ZodError): ProctorError {
 
 /** Checks a caller's arguments, and throws an error that names each wrong field. */
 export function parseInput<T extends z.ZodType>(schema: T, input: unknown): z.output<T> {
-  const parsed = schema.safeParse(input, { error: explainIssue });
-  if (!parsed.success) throw badInput(parsed.error);
-  return parsed.data;
+  // Parsing is slower with words for the errors, so those are had only when needed.
+  const parsed = schema.safeParse(input);
+  if (parsed.success) return parsed.data;
+  throw badInput(schema.safeParse(input, { error: explainIssue }).error ?? parsed.error);
 }
