@@ -4,7 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import pLimit from "p-limit";
 import { contentHash } from "../content-hash.js";
 import { messageOf, ProctorError } from "../errors.js";
-import { LIMITS, nestsTooDeep } from "../limits.js";
+import { LIMITS, MiB, nestsTooDeep } from "../limits.js";
 import { readResponse } from "../model/ask-model.js";
 import { type Access, withoutKey } from "../model/providers.js";
 import { saidIn } from "../model/reply.js";
@@ -103,7 +103,7 @@ export class Gateway implements Disposable {
     const changes = changesIn(body, this.#last);
     this.#last = body;
     if (!route.isCount) this.#recordInputs(body, "tools" in changes);
-    const exchange = { span: work.span, path: route.path, request: changes, status: 0, response: "" };
+    const exchange = { span: work.span, path: route.path, request: JSON.stringify(changes).length <= MiB ? changes : "too large to keep", status: 0, response: "" };
     try {
       const response = await this.#send(route, access, request, body);
       exchange.status = response.status;

@@ -1,8 +1,8 @@
 import type { LanguageModelV3Message as Message } from "@ai-sdk/provider";
 import { argumentsOf } from "../environment/provider-calls.js";
 import { type ContentBlock, type ToolResult, textOfBlock } from "../environment/tool.js";
-import { callModel, type ModelCall } from "../model/ask-model.js";
-import { type Access, accessTo, splitModel } from "../model/providers.js";
+import { callModel, type ModelCall, merged } from "../model/ask-model.js";
+import { type Access, accessTo, type ProviderId, splitModel } from "../model/providers.js";
 import { type Reply, saidIn } from "../model/reply.js";
 import { ContextFull, withRetries } from "../model/retry.js";
 import { added, type Usage } from "../store/trajectory.js";
@@ -28,6 +28,9 @@ export interface ModelOptions
   /** @internal */
   env?: NodeJS.ProcessEnv;
 }
+
+/** What the AI SDK has no setting for. */
+const FOR_TRAINING: Partial<Record<ProviderId, object>> = { "openai-compatible": { return_token_ids: true }, google: { generationConfig: { responseLogprobs: true } } };
 
 function asMessage({ content }: Reply): Message[] {
   const parts = content.flatMap((part): Extract<Message, { role: "assistant" }>["content"] => {
@@ -122,10 +125,7 @@ export class ModelAgent extends Agent<Message> {
       logprobs,
       stream = provider !== "openai-compatible",
     } = this.#settings;
-    const extraBody = {
-      ...(logprobs && provider === "openai-compatible" && { return_token_ids: true }),
-      ...this.#settings.extraBody,
-    };
+    const extraBody = merged(logprobs ? FOR_TRAINING[provider] : undefined, this.#settings.extraBody);
     return {
       ...{ prompt, temperature, maxOutputTokens, stream, extraBody, abortSignal: signal },
       tools: tools.map(({ name, description, inputSchema }) => ({

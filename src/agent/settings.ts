@@ -13,7 +13,7 @@ const Budgets = z.object({
 const baseUrl = z.url({ protocol: /^https?$/, error: "must be an http or https URL" }).optional();
 
 const ToolSchema = z.strictObject({
-  name: z.string(),
+  name: z.string().regex(/^[\w-]{1,64}$/, "must be up to 64 letters, digits, dashes and underscores"),
   description: z.string().optional(),
   inputSchema: z.looseObject({ type: z.literal("object") }).optional(),
 });

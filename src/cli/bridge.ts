@@ -1,3 +1,5 @@
+import { PassThrough } from "node:stream";
+import { setTimeout as sleep } from "node:timers/promises";
 import { findEngine } from "../engine/discovery.js";
 import { thisHost } from "../engine/host.js";
 import { ProctorError } from "../errors.js";
@@ -7,6 +9,8 @@ import { stdioTransport } from "../mcp/stdio.js";
 import { BridgeSettings } from "../task/bridge-settings.js";
 import { parseInput } from "../task/explain-issue.js";
 import { note } from "./output.js";
+
+const LAST_REPLIES_MS = 10_000;
 
 interface Options {
   env?: string[];
@@ -38,11 +42,20 @@ export async function bridge(
     settings,
     { onOutput: (text) => note(text.trimEnd()) },
   );
-  const [client, server] = [stdioTransport(), started.open()];
+  const input = process.stdin.pipe(new PassThrough(), { end: false });
+  const [client, server] = [stdioTransport(input), started.open()];
+  // Requests that were piped in are still answered.
+  process.stdin.once("end", async () => {
+    const deadline = Date.now() + LAST_REPLIES_MS;
+    do await sleep(10);
+    while (server.isBusy && Date.now() < deadline);
+    await server.close();
+  });
   await new Promise<void>((resolve) => {
     server.onclose = resolve;
     for (const name of ["SIGINT", "SIGTERM", "SIGHUP"]) process.on(name, () => server.close());
     void relay(client, server);
   });
+  process.stdin.destroy();
   if (server.failure) throw server.failure;
 }

@@ -83,6 +83,15 @@ export function jsonSchemaOf(
   };
 }
 
+/** A schema with keywords that zod cannot check is still offered, and its arguments are then the tool's to check. */
+function checkerOf(schema: Tool["inputSchema"]): z.ZodType {
+  try {
+    return z.fromJSONSchema(schema as never);
+  } catch {
+    return z.looseObject({});
+  }
+}
+
 export function defineTool(name: string, settings: ToolSettings, run?: LocalTool["run"]): LocalTool {
   if (!/^[\w-]{1,64}$/.test(name))
     throw new ProctorError(
@@ -90,7 +99,7 @@ export function defineTool(name: string, settings: ToolSettings, run?: LocalTool
       `The tool's name "${name}" must be up to 64 letters, digits, dashes and underscores.`,
     );
   const { description = "", input = z.object({}), preset = {}, group, timeout } = settings;
-  const schema = input instanceof z.ZodType ? input : z.fromJSONSchema(input as never);
+  const schema = input instanceof z.ZodType ? input : checkerOf(input);
   const listing = { name, description, inputSchema: jsonSchemaOf(input, Object.keys(preset)) };
   return {
     listing,

@@ -73,6 +73,10 @@ export class ServerProcess implements Transport {
     return this.#write(message);
   }
 
+  get isBusy(): boolean {
+    return this.#pending.size > 0;
+  }
+
   /** Kills the server with all that it started. It is not asked, as it may ignore that. */
   async close(): Promise<void> {
     this.#end(undefined);

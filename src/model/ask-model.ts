@@ -21,7 +21,15 @@ const CLIENTS: Record<
 export interface ModelCall extends LanguageModelV3CallOptions {
   stream: boolean;
   /** More fields for the request's body. */
-  extraBody?: object;
+  extraBody?: unknown;
+}
+
+const isMap = (value: unknown): value is Record<string, unknown> => typeof value === "object" && value !== null && !Array.isArray(value);
+
+/** Maps are joined at every depth. Any other value replaces. */
+export function merged(base: unknown, more: unknown): unknown {
+  if (!isMap(base) || !isMap(more)) return more ?? base;
+  return { ...base, ...Object.fromEntries(Object.entries(more).map(([key, value]) => [key, merged(base[key], value)])) };
 }
 
 const isEventStream = (response: Response) =>
@@ -45,7 +53,7 @@ export async function callModel(
 ): Promise<Reply> {
   let whole: Response | undefined;
   const watched: typeof fetch = async (url, init) => {
-    const body = extraBody ? JSON.stringify({ ...JSON.parse(String(init?.body)), ...extraBody }) : init?.body;
+    const body = extraBody ? JSON.stringify(merged(JSON.parse(String(init?.body)), extraBody)) : init?.body;
     // A redirect would carry the key elsewhere.
     const response = await send(url, { ...init, body, redirect: "manual" });
     if (!stream || !response.ok || !response.headers.get("content-type")?.includes("json")) return response;

@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { connectImage, textOf } from "../../src/index.js";
 import { newClient, openApi } from "../support/api.js";
-import { cli } from "../support/cli.js";
+import { cli, startCli } from "../support/cli.js";
 import { openProctor } from "../support/control-plane.js";
 import { openDoors } from "../support/doors.js";
 import { plainServerImage } from "../support/images.js";
@@ -105,4 +105,10 @@ test("each session of a bridge has a process of its own, and the bridge ends at 
   await expect
     .poll(async () => (await api.send("GET", `bridges/${id}`)).status, { timeout: 20_000 })
     .toBe(404);
+});
+
+test("a request that is piped in is answered before the bridge ends", async () => {
+  const { child, ended } = startCli(["bridge", image]);
+  child.stdin.end('{"jsonrpc": "2.0", "id": 1, "method": "ping"}\n');
+  expect(await ended).toMatchObject({ code: 0, stdout: '{"jsonrpc":"2.0","id":1,"result":{}}\n' });
 });
