@@ -17,13 +17,13 @@ const verdict = (isMet: boolean, target: string) => {
   return isMet;
 };
 
-/** Containers, and the shims that `docker ps` does not show. */
+/** Containers, and the shims that `docker ps` does not show. One that has ended and awaits its parent is gone. */
 async function leftOn(engine: Engine): Promise<number> {
   const names = await Promise.all(
-    (await readdir("/proc")).map((pid) => readFile(`/proc/${pid}/comm`, "utf8").catch(() => "")),
+    (await readdir("/proc")).map((pid) => readFile(`/proc/${pid}/stat`, "utf8").catch(() => "")),
   );
   return (
-    (await engine.containers.count()) + names.filter((name) => name.startsWith("containerd-shim")).length
+    (await engine.containers.count()) + names.filter((name) => /\(containerd-shim\) [^Z]/.test(name)).length
   );
 }
 

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 )
 
@@ -20,7 +21,22 @@ func (a account) credential() *syscall.Credential {
 }
 
 // readTable reads /etc/passwd or /etc/group, which a root agent may have replaced by anything.
+// On a read-only root the tables cannot change, so they are read once.
+var keptTables = sync.OnceValue(func() map[string][][]string {
+	const canWrite = 2
+	if syscall.Access("/etc/passwd", canWrite) == syscall.EROFS {
+		return map[string][][]string{}
+	}
+	return nil
+})
+
 func readTable(path string, columns int) (rows [][]string) {
+	if kept := keptTables(); kept != nil {
+		if rows, known := kept[path]; known {
+			return rows
+		}
+		defer func() { kept[path] = rows }()
+	}
 	file, _, err := openRegular(path, 0)
 	if err != nil {
 		return nil

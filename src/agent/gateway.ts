@@ -103,7 +103,13 @@ export class Gateway implements Disposable {
     const changes = changesIn(body, this.#last);
     this.#last = body;
     if (!route.isCount) this.#recordInputs(body, "tools" in changes);
-    const exchange = { span: work.span, path: route.path, request: JSON.stringify(changes).length <= MiB ? changes : "too large to keep", status: 0, response: "" };
+    const exchange = {
+      span: work.span,
+      path: route.path,
+      request: JSON.stringify(changes).length <= MiB ? changes : "too large to keep",
+      status: 0,
+      response: "",
+    };
     try {
       const response = await this.#send(route, access, request, body);
       exchange.status = response.status;

@@ -30,7 +30,10 @@ export interface ModelOptions
 }
 
 /** What the AI SDK has no setting for. */
-const FOR_TRAINING: Partial<Record<ProviderId, object>> = { "openai-compatible": { return_token_ids: true }, google: { generationConfig: { responseLogprobs: true } } };
+const FOR_TRAINING: Partial<Record<ProviderId, object>> = {
+  "openai-compatible": { return_token_ids: true },
+  google: { generationConfig: { responseLogprobs: true } },
+};
 
 function asMessage({ content }: Reply): Message[] {
   const parts = content.flatMap((part): Extract<Message, { role: "assistant" }>["content"] => {

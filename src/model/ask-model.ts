@@ -24,12 +24,16 @@ export interface ModelCall extends LanguageModelV3CallOptions {
   extraBody?: unknown;
 }
 
-const isMap = (value: unknown): value is Record<string, unknown> => typeof value === "object" && value !== null && !Array.isArray(value);
+const isMap = (value: unknown): value is Record<string, unknown> =>
+  typeof value === "object" && value !== null && !Array.isArray(value);
 
 /** Maps are joined at every depth. Any other value replaces. */
 export function merged(base: unknown, more: unknown): unknown {
   if (!isMap(base) || !isMap(more)) return more ?? base;
-  return { ...base, ...Object.fromEntries(Object.entries(more).map(([key, value]) => [key, merged(base[key], value)])) };
+  return {
+    ...base,
+    ...Object.fromEntries(Object.entries(more).map(([key, value]) => [key, merged(base[key], value)])),
+  };
 }
 
 const isEventStream = (response: Response) =>

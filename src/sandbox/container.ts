@@ -35,6 +35,16 @@ const EXITS_AT_ONCE = 8;
 let live = 0;
 let exiting = 0;
 
+/** The engine removes no volume that a container has, so it need not be asked about these. */
+const mounted = new Map<string, { name: string; users: number }>();
+
+function noteMounted(key: string, name: string, { pipe }: Container): void {
+  const entry = mounted.get(key) ?? { name, users: 0 };
+  mounted.set(key, entry);
+  entry.users++;
+  void pipe.closed.then(() => --entry.users === 0 && mounted.delete(key));
+}
+
 export const liveContainers = (): number => live;
 
 /** A running guest. It serves one sandbox, or with resets one after another. */
@@ -62,12 +72,16 @@ export class Container {
 
   static async start(builder: Builder, plan: ContainerPlan, signal?: AbortSignal): Promise<Container> {
     const { engine } = builder;
+    const keyOf = ({ name }: FilledVolume) => `${engine.info.host} ${name}`;
     const volumes = [
       { volume: (await guestFiles(builder)).volume, path: GUEST_MOUNT },
       ...(plan.mounts ?? []),
     ];
     const mounts = await Promise.all(
-      volumes.map(async ({ volume, path }) => ({ volume: await volume.ensure(engine), path })),
+      volumes.map(async ({ volume, path }) => ({
+        volume: mounted.get(keyOf(volume))?.name ?? (await volume.ensure(engine)),
+        path,
+      })),
     );
     const { cpus, memory, pids, runtime } = plan.resources;
     const { bridged, writable } = plan;
@@ -93,6 +107,8 @@ export class Container {
           "bad_task",
           `The task's files do not fit a reused container, where they count as memory: ${failed}.`,
         );
+      for (const [index, { volume }] of volumes.entries())
+        noteMounted(keyOf(volume), mounts[index]?.volume ?? "", container);
       return container;
     } catch (error) {
       await container.remove("it did not start");

@@ -194,6 +194,14 @@ test("the wait before a retry is what the provider asks for, and always within b
 
 test("more fields for a request join those that it has", async () => {
   provider.play({ text: "Done." });
-  await createAgent("gemini-x", { temperature: 0.5, logprobs: true, extraBody: { generationConfig: { seed: 1 } } }).run("Go.");
-  expect(provider.requests[0].body.generationConfig).toEqual({ temperature: 0.5, responseLogprobs: true, seed: 1 });
+  await createAgent("gemini-x", {
+    temperature: 0.5,
+    logprobs: true,
+    extraBody: { generationConfig: { seed: 1 } },
+  }).run("Go.");
+  expect(provider.requests[0].body.generationConfig).toEqual({
+    temperature: 0.5,
+    responseLogprobs: true,
+    seed: 1,
+  });
 });
