@@ -34,7 +34,7 @@ const Common = z.object({
 });
 
 export const V5 = Common.extend({
-  env: z.object({ name: filled, include: names, exclude: names }),
+  env: z.object({ name: filled.transform((name) => name.trim()), include: names, exclude: names }),
   scenario: filled,
   args: orJson(or(z.record(z.string(), z.unknown()), {})),
   validation: calls,
