@@ -3,6 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type Docker from "dockerode";
 import pLimit from "p-limit";
 import { ProctorError } from "../errors.js";
+import { unlessAborted } from "../unless-aborted.js";
 import { engineCall, statusOf, unlessMissing } from "./client.js";
 import { isAbandoned, type Labels, OWNER, ownedLabels } from "./labels.js";
 
@@ -141,13 +142,7 @@ export class Containers {
   /** Resolves once the container is gone, whoever removes it. One that `isExiting` has a moment to do so itself. */
   async remove(id: string, isExiting = false): Promise<void> {
     const container = this.#docker.getContainer(id);
-    const waiting =
-      isExiting &&
-      unlessMissing(container.wait({ condition: "removed" })).then(
-        () => true,
-        () => false,
-      );
-    if (waiting && (await Promise.race([waiting, sleep(EXIT_PATIENCE_MS, false, { ref: false })]))) return;
+    if (isExiting && (await this.#removesItself(container))) return;
     const removal = async () => {
       for (let tries = 1; ; tries++) {
         try {
@@ -161,6 +156,19 @@ export class Containers {
       }
     };
     return this.#removals(() => engineCall("remove a container", removal()));
+  }
+
+  /** A wait that the engine gets just as the container goes is never answered, so it must be cut off. */
+  async #removesItself(container: Docker.Container): Promise<boolean> {
+    const patience = new AbortController();
+    const timer = setTimeout(() => patience.abort(), EXIT_PATIENCE_MS);
+    const waiting = unlessMissing(container.wait({ condition: "removed", abortSignal: patience.signal }));
+    return unlessAborted(waiting, patience.signal)
+      .then(
+        () => true,
+        () => false,
+      )
+      .finally(() => clearTimeout(timer));
   }
 
   /** Unpacks a tar into a volume, through a container of `image` that never starts. */

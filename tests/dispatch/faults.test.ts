@@ -153,6 +153,32 @@ test("when the engine goes away and comes back, a run waits, and spends no retry
   }
 });
 
+test("a command ends even if the engine never answers the wait for a container's removal", async () => {
+  const path = join(folderOf(), "s");
+  const relay = createServer((ours) => {
+    ours
+      .on("error", () => {})
+      .once("data", (first) => {
+        if (first.includes("/wait")) {
+          ours.write("HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n");
+          return;
+        }
+        const theirs = connect(proctor.engine.info.host.replace("unix://", "")).on("error", () => {});
+        theirs.write(first);
+        ours.pipe(theirs).pipe(ours);
+      });
+  }).listen(path);
+  const { child, ended } = startCli(["validate", taskFolder()], { env: { DOCKER_HOST: `unix://${path}` } });
+  try {
+    await expect.poll(() => child.exitCode, { timeout: 30_000 }).toBe(0);
+    expect(await containersOf(child.pid)).toEqual([]);
+  } finally {
+    child.kill("SIGKILL");
+    await ended;
+    relay.close();
+  }
+});
+
 test("a lost container is retried, and a grader's crash is not", async () => {
   const id = await proctor.runs.submit({ tasks: [task], agent: { command: "sleep 3" } });
   const agents = async () =>
