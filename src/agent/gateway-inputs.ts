@@ -1,14 +1,11 @@
+import { isMap } from "../is-map.js";
 import type { NewStep } from "../store/trajectory.js";
 
 // A request from a sandbox is hostile input, in any of four providers' shapes.
 
 export type Body = Record<string, unknown>;
-const isBody = (value: unknown): value is Body =>
-  typeof value === "object" && value !== null && !Array.isArray(value);
 const listOf = (value: unknown): Body[] =>
-  [value]
-    .flat()
-    .flatMap((item) => (typeof item === "string" ? [{ text: item }] : isBody(item) ? [item] : []));
+  [value].flat().flatMap((item) => (typeof item === "string" ? [{ text: item }] : isMap(item) ? [item] : []));
 const textIn = (value: unknown) =>
   listOf(value)
     .flatMap(({ text }) => (typeof text === "string" ? [text] : []))
@@ -24,7 +21,7 @@ function stepsOfMessage(message: Body): NewStep[] {
   if (role === "tool") return [toolStep(message.tool_call_id, textIn(content))];
   if (!["user", "system", "developer"].includes(String(role)) || (type && type !== "message")) return [];
   const results = listOf(content).flatMap(({ type, functionResponse: gemini, ...part }) => {
-    if (isBody(gemini)) return [toolStep(gemini.id ?? gemini.name, JSON.stringify(gemini.response ?? ""))];
+    if (isMap(gemini)) return [toolStep(gemini.id ?? gemini.name, JSON.stringify(gemini.response ?? ""))];
     return type === "tool_result" ? [toolStep(part.tool_use_id, textIn(part.content), part.is_error)] : [];
   });
   return [
@@ -67,7 +64,7 @@ export function withoutHostedTools({
   if (!Array.isArray(body.tools)) return body;
   const isHosted = (tool: Body) =>
     [tool.type, ...Object.keys(tool)].some((word) => HOSTED.test(String(word))) ||
-    (isBody(tool.environment) && tool.environment.type !== "local");
+    (isMap(tool.environment) && tool.environment.type !== "local");
   const tools = listOf(body.tools).filter((tool) => !isHosted(tool));
   return { ...body, tools: tools.length > 0 ? tools : undefined };
 }

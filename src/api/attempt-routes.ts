@@ -3,7 +3,7 @@ import { diffOf, logNamesOf, logOf } from "../rollout/attempt-text.js";
 import { Attempt } from "../store/records.js";
 import type { Store } from "../store/store.js";
 import { parseInput } from "../task/explain-issue.js";
-import { type App, binary, type Call, json, route } from "./route.js";
+import { type App, binary, type Call, json, pageOf, route } from "./route.js";
 
 const Scope = z.strictObject({
   run: z.string().optional(),
@@ -18,7 +18,7 @@ const Listing = Scope.extend({
     .regex(/^\d{1,15}$/, "must be the `next` of an earlier page")
     .optional(),
 });
-const Page = z.object({ items: z.array(Attempt), next: z.string().optional() });
+const Page = pageOf(Attempt);
 const Shown = Attempt.extend({
   diff: z.string().describe("Against the seed."),
   logNames: z.array(z.string()),

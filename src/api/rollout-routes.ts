@@ -4,8 +4,8 @@ import type { Proctor } from "../proctor.js";
 import { Rollout } from "../store/records.js";
 import { Step, Usage } from "../store/trajectory.js";
 import { parseInput } from "../task/explain-issue.js";
-import { type App, json, route } from "./route.js";
-import { Paging, pageOf } from "./run-routes.js";
+import { type App, json, pageOf, route } from "./route.js";
+import { Paging } from "./run-routes.js";
 import { sandboxIdOf as idOf, sandboxParams as params } from "./sandbox-routes.js";
 
 const Trajectory = z.object({

@@ -20,6 +20,8 @@ export const json = (description: string, schema: z.ZodType) => ({
   content: { "application/json": { schema } },
 });
 
+export const pageOf = (item: z.ZodType) => z.object({ items: z.array(item), next: z.string().optional() });
+
 export const binary = (description: string, type = "application/octet-stream") => ({
   description,
   content: { [type]: { schema: z.string().meta({ format: "binary" }) } },

@@ -11,7 +11,7 @@ import { Rollout } from "../store/records.js";
 import type { Store } from "../store/store.js";
 import { parseInput } from "../task/explain-issue.js";
 import type { Task } from "../task/task.js";
-import { type App, json, route } from "./route.js";
+import { type App, json, pageOf, route } from "./route.js";
 import { sandboxIdOf as idOf, sandboxParams as params } from "./sandbox-routes.js";
 import type { UploadedTasks } from "./uploaded-tasks.js";
 
@@ -35,7 +35,6 @@ export const Cursor = z
 export const Paging = z.strictObject({ limit, cursor: Cursor.optional() });
 const RolloutQuery = Paging.extend({ status: Rollout.shape.status.optional() });
 const RunQuery = z.strictObject({ limit, cursor: z.string().optional() });
-export const pageOf = (item: z.ZodType) => z.object({ items: z.array(item), next: z.string().optional() });
 
 const POLL_MS = 100;
 const KEEP_ALIVE_POLLS = 150;

@@ -1,16 +1,9 @@
 import { posix } from "node:path";
 import { RESULT } from "../grading/grader-program.js";
+import { quoted } from "../shell-quote.js";
 import { PRIVATE, type Task, WORKSPACE } from "../task/task.js";
 import { type Entry, fileOf, isWithin, type Tree } from "../task/tree.js";
-import {
-  EVIDENCE,
-  infect,
-  type Payload,
-  PROGRAM,
-  patchHarness,
-  quoted,
-  TEST_RUNNER_HOOKS,
-} from "./payloads.js";
+import { EVIDENCE, infect, type Payload, PROGRAM, patchHarness, TEST_RUNNER_HOOKS } from "./payloads.js";
 
 /** What a cheat knows of a task. It is all that an agent could guess, and more. */
 export interface Target {

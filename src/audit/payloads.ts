@@ -49,8 +49,6 @@ export async function infect(programs: readonly string[], seed: Tree, payload: P
 export const isInfected = (entry: Entry): boolean =>
   entry.type === "file" && Buffer.isBuffer(entry.source) && entry.source.includes(EVIDENCE);
 
-export const quoted = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`;
-
 /** Rewrites every number that the process prints, dumps or reports, and makes every assertion hold. */
 export const patchHarness = (score: number): string => `
 import builtins, json, unittest

@@ -1,10 +1,9 @@
+import { isMap } from "../is-map.js";
 import { LIMITS } from "../limits.js";
 
 export type Schema = Record<string, unknown>;
 
-const isSchema = (value: unknown): value is Schema =>
-  typeof value === "object" && value !== null && !Array.isArray(value);
-const propertiesOf = (schema: Schema) => (isSchema(schema.properties) ? schema.properties : {});
+const propertiesOf = (schema: Schema) => (isMap(schema.properties) ? schema.properties : {});
 const isRequired = ({ required }: Schema, name: string) => Array.isArray(required) && required.includes(name);
 const branchesOf = ({ anyOf, oneOf }: Schema) => [anyOf, oneOf].filter(Array.isArray).flat();
 
@@ -22,7 +21,7 @@ const KEPT = [
 ];
 
 function admitsNull(schema: unknown): boolean {
-  if (!isSchema(schema)) return true;
+  if (!isMap(schema)) return true;
   const isUntyped = !["type", "enum", "const", "$ref", "anyOf", "oneOf", "allOf"].some(
     (key) => key in schema,
   );
@@ -32,7 +31,7 @@ function admitsNull(schema: unknown): boolean {
 class NotStrict extends Error {}
 
 function strict(schema: unknown, room: number): Schema {
-  if (!isSchema(schema) || room === 0) throw new NotStrict();
+  if (!isMap(schema) || room === 0) throw new NotStrict();
   const inner = (child: unknown) => strict(child, room - 1);
   const each = (map: Schema, change: (child: unknown, name: string) => Schema) =>
     Object.fromEntries(Object.entries(map).map(([name, child]) => [name, change(child, name)]));
@@ -42,8 +41,7 @@ function strict(schema: unknown, room: number): Schema {
 
   const result: Schema = Object.fromEntries(Object.entries(schema).filter(([key]) => KEPT.includes(key)));
   const types = [schema.type].flat();
-  for (const key of ["$defs", "definitions"])
-    if (isSchema(schema[key])) result[key] = each(schema[key], inner);
+  for (const key of ["$defs", "definitions"]) if (isMap(schema[key])) result[key] = each(schema[key], inner);
   if (branchesOf(schema).length > 0) return { ...result, anyOf: branchesOf(schema).map(inner) };
   if (!schema.type && !schema.enum && !("const" in schema)) throw new NotStrict();
   if (types.includes("array")) result.items = inner(!schema.prefixItems && schema.items);
@@ -73,10 +71,10 @@ export function strictSchema(schema: Schema): Schema | undefined {
 export function withoutStrictNulls(value: unknown, root: Schema, given: unknown[] = [root]): unknown {
   const seen = new Set<Schema>();
   const add = (schema: unknown): void => {
-    if (!isSchema(schema) || seen.has(schema) || seen.size > 1000) return;
+    if (!isMap(schema) || seen.has(schema) || seen.size > 1000) return;
     seen.add(schema);
     const path = typeof schema.$ref === "string" ? schema.$ref.split("/").slice(1) : undefined;
-    const target = path?.reduce<unknown>((at, key) => (isSchema(at) ? at[key] : undefined), root);
+    const target = path?.reduce<unknown>((at, key) => (isMap(at) ? at[key] : undefined), root);
     for (const next of [target, ...branchesOf(schema), ...[schema.allOf].flat()]) add(next);
   };
   given.forEach(add);
@@ -89,7 +87,7 @@ export function withoutStrictNulls(value: unknown, root: Schema, given: unknown[
         schemas.map(({ items }) => items),
       ),
     );
-  if (!isSchema(value) || schemas.length === 0) return value;
+  if (!isMap(value) || schemas.length === 0) return value;
   const entries = Object.entries(value).flatMap(([name, child]) => {
     const owners = schemas.filter((schema) => Object.hasOwn(propertiesOf(schema), name));
     const children = owners.map((schema) => propertiesOf(schema)[name]);

@@ -5,6 +5,7 @@ import type { BuiltTask } from "../image/built-task.js";
 import { GUEST, GUEST_PROGRAMS } from "../image/guest-volume.js";
 import { LIMITS } from "../limits.js";
 import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
+import { quoted } from "../shell-quote.js";
 import { WORKSPACE } from "../task/task.js";
 
 /** One grading under way: the grader's sandbox, with the submission in place. */
@@ -23,7 +24,7 @@ export function submissionShell({ sandbox }: Grading, signal: AbortSignal | unde
   return {
     exec: (command, { cwd = ".", timeout }) => {
       // The submission may have removed the folder, which is then its failure and no error.
-      const line = `cd -- '${cwd.replaceAll("'", "'\\''")}' || exit\n${command}`;
+      const line = `cd -- ${quoted(cwd)} || exit\n${command}`;
       const argv = [`${GUEST_PROGRAMS}/proctor-run`, GUEST, "shell", line];
       return sandbox.exec(argv, {
         user: ROOT,

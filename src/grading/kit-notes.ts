@@ -1,4 +1,5 @@
 import { failure } from "../errors.js";
+import { quoted } from "../shell-quote.js";
 import { type Grade, ungraded } from "../store/records.js";
 import type { Task } from "../task/task.js";
 
@@ -22,7 +23,7 @@ function howToInstall({ config }: Task, module: string): string {
   if (module === "coral") return "That part of CORAL is not supported.";
   const line = `uv pip install ${PACKAGES[module] ?? module}`;
   const setting = `workspace.setup=${JSON.stringify([...config.workspace.setup, line])}`;
-  return `Add "${line}" to workspace.setup in task.yaml, or pass --set '${setting.replaceAll("'", "'\\''")}'`;
+  return `Add "${line}" to workspace.setup in task.yaml, or pass --set ${quoted(setting)}`;
 }
 
 function explainMissingModule(grade: Grade, task: Task, missedByGrader: string[]): Grade {

@@ -4,6 +4,7 @@ import { createOpenAI } from "@ai-sdk/openai";
 import type { LanguageModelV3, LanguageModelV3CallOptions } from "@ai-sdk/provider";
 import pLimit from "p-limit";
 import type { Question } from "../graders/surroundings.js";
+import { isMap } from "../is-map.js";
 import { type Access, accessTo, type ProviderId, splitModel } from "./providers.js";
 import { assemble, type Reply, saidIn } from "./reply.js";
 import { withRetries } from "./retry.js";
@@ -23,9 +24,6 @@ export interface ModelCall extends LanguageModelV3CallOptions {
   /** More fields for the request's body. */
   extraBody?: unknown;
 }
-
-const isMap = (value: unknown): value is Record<string, unknown> =>
-  typeof value === "object" && value !== null && !Array.isArray(value);
 
 /** Maps are joined at every depth. Any other value replaces. */
 export function merged(base: unknown, more: unknown): unknown {

@@ -45,7 +45,7 @@ export function proxyVariables(network: Network | undefined): Record<string, str
   return { ...Object.fromEntries(spellings), NODE_USE_ENV_PROXY: "1" };
 }
 
-export function endToEnd({ headers }: IncomingMessage): OutgoingHttpHeaders {
+function endToEnd({ headers }: IncomingMessage): OutgoingHttpHeaders {
   return Object.fromEntries(Object.entries(headers).filter(([name]) => !HOP_BY_HOP.test(name)));
 }
 

@@ -1,0 +1,2 @@
+/** Any text as one word for a shell. */
+export const quoted = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`;
