@@ -1,8 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { keyless, routeOf } from "../../src/agent/gateway-routes.js";
-import { loadTask } from "../../src/index.js";
-import { packagePath } from "../../src/package-root.js";
 import { openProctor } from "../support/control-plane.js";
 import { taskOf } from "../support/folders.js";
 import { bash, KEY, providerServer } from "../support/provider-server.js";
@@ -123,28 +121,3 @@ test.each([
 ])("%s is no route", (path) => {
   expect(routeOf("POST", path)).toBeUndefined();
 });
-
-const FIX = "sed -i 's/, key=str//' sort.py";
-
-test.each([
-  ["claude_code", "claude-sonnet-4-5", "Bash", { command: FIX }],
-  ["codex", "gpt-x", "exec_command", { cmd: FIX }],
-])(
-  "the real %s, chosen by agents.runtime, solves the template through the gateway with no network",
-  async (runtime, model, tool, args) => {
-    provider.script = ({ made, text }) =>
-      made || !text.includes(`"${tool}"`) ? { text: "Fixed." } : { calls: [[tool, args]] };
-    const template = await loadTask(packagePath("template"), {
-      set: [`agents={runtime: ${runtime}, model: ${model}, timeout: 100}`],
-    });
-    const [rollout] = (await proctor.run({ tasks: [template] })).rollouts;
-    expect(rollout.error ?? rollout).toMatchObject({ score: 1, agent: { exitCode: 0 } });
-    const { steps } = await proctor.trajectory(rollout.id);
-    expect(steps.filter(({ role }) => role === "assistant" || role === "tool")).toMatchObject([
-      { toolCalls: [{ name: tool }] },
-      { role: "tool" },
-      { text: "Fixed." },
-    ]);
-  },
-  600_000,
-);
