@@ -10,7 +10,7 @@ import { bash, providerServer } from "../support/provider-server.js";
 import { webServer } from "../support/web-server.js";
 
 const provider = await providerServer();
-const { proctor, play, containersOf } = await openProctor();
+const { proctor, docker, play, containersOf } = await openProctor();
 
 const input = z.object({
   job: z.string(),
@@ -77,16 +77,16 @@ test("the caller's token budget ends the specialist too", async () => {
 test("cancelling reaches down, and the specialist's sandbox goes", async () => {
   const abort = new AbortController();
   const events = [];
-  provider.script = (request) => {
-    if (isSpecialist(request)) setTimeout(() => abort.abort(), 200);
-    return isSpecialist(request) ? bash("sleep 99") : { calls: [call("a")] };
-  };
-  await expect(
-    createAgent("claude-x", { tools: withSpecialist() }).run("Go.", {
-      signal: abort.signal,
-      onEvent: (event) => events.push(event),
-    }),
-  ).rejects.toThrow("aborted");
+  provider.script = (request) => (isSpecialist(request) ? bash("sleep 99") : { calls: [call("a")] });
+  const running = createAgent("claude-x", { tools: withSpecialist() }).run("Go.", {
+    signal: abort.signal,
+    onEvent: (event) => events.push(event),
+  });
+  const processes = async () =>
+    Promise.all((await containersOf()).map(({ Id }) => docker.getContainer(Id).top()));
+  await expect.poll(async () => JSON.stringify(await processes()), { timeout: 60_000 }).toContain("sleep 99");
+  abort.abort();
+  await expect(running).rejects.toThrow("aborted");
   await expect
     .poll(() => typesOf(events), { timeout: 10_000 })
     .toEqual(["tool.agent.invoked", "tool.agent.error"]);

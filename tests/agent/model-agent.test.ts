@@ -1,11 +1,23 @@
 import fc from "fast-check";
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
 import { Agent, createAgent, Environment, textOf } from "../../src/index.js";
 import { backOff } from "../../src/model/retry.js";
 import { cli } from "../support/cli.js";
 import { openProctor } from "../support/control-plane.js";
 import { folderOf, taskFolder, taskOf } from "../support/folders.js";
 import { bash, KEY, providerServer } from "../support/provider-server.js";
+
+/** Each pause that has ended, with the number of requests that the provider had received by then. */
+const pauses = vi.hoisted(() => []);
+vi.mock("node:timers/promises", async (original) => {
+  const timers = await original();
+  const setTimeout = async (ms, ...more) => {
+    const value = await timers.setTimeout(ms, ...more);
+    pauses.push({ ms, requests: provider.requests.length });
+    return value;
+  };
+  return { ...timers, setTimeout };
+});
 
 const provider = await providerServer();
 const { proctor, play } = await openProctor();
@@ -27,13 +39,15 @@ describe.each([...MODELS.map((model) => [model, {}]), ["openai-compatible/x", { 
       provider.play(429, both, "cut", 503, {}, bash("pwd; echo 7 > /workspace/value.txt"), {
         text: "It is 7.",
       });
+      pauses.length = 0;
       const rollout = await play(task, { model, systemPrompt: "Be brief.", ...settings });
       expect(rollout.error ?? rollout).toMatchObject({
         score: 7,
         tries: 1,
         usage: { input: 40, output: 20 },
       });
-      expect(provider.requests[1].at - provider.requests[0].at).toBeGreaterThan(45);
+      // The 429 asks for 50 ms, and the second request must wait for that pause to end.
+      expect(pauses).toContainEqual({ ms: 50, requests: 1 });
       expect(provider.requests.at(-1).text).not.toContain("Half a thou");
 
       const { steps, tools, usage } = await proctor.trajectory(rollout.id);

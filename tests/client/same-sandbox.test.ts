@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { buffer, text } from "node:stream/consumers";
-import { pipeline } from "node:stream/promises";
+import { finished, pipeline } from "node:stream/promises";
 import { beforeAll, describe, expect, test } from "vitest";
 import { ProctorClient, type RemoteSandbox } from "../../src/client/index.js";
 import { loadTask, type Sandbox } from "../../src/index.js";
@@ -15,8 +15,10 @@ const { proctor } = await openProctor();
 const client = new ProctorClient({ url: (await openApi(proctor)).url, token: "secret" });
 const folder = taskFolder();
 
-async function* breaking() {
+/** A source that breaks after its first bytes, once `ready` has resolved. */
+async function* breaking(ready = async () => {}) {
   yield Buffer.from("half");
+  await ready();
   throw new Error("The source broke.");
 }
 
@@ -100,7 +102,9 @@ describe.each([
     const flood = async (mark: string) => {
       const running = sandbox.spawn(`head -c 40M /dev/zero; touch /tmp/${mark}`);
       await once(running.stdout, "readable");
-      expect(await printed(`sleep 1; ls /tmp/${mark}`)).toBe("");
+      // If it were not held back, it would finish before a later command that prints twice as much.
+      await finished(sandbox.spawn("head -c 80M /dev/zero").stdout.resume());
+      expect(await printed(`ls /tmp/${mark}`)).toBe("");
       return running;
     };
     const [killed, ignored] = await Promise.all([flood("killed"), flood("ignored")]);
@@ -133,8 +137,12 @@ describe.each([
 
   test("keeps a file as it was when a write breaks", async () => {
     await sandbox.files.write("kept", "old");
-    await expect(sandbox.files.write("kept", breaking())).rejects.toThrow("The source broke.");
-    expect(await printed("sleep 0.3; cat kept")).toBe("old");
+    // The guest writes to a draft, which is there until it has dealt with the write.
+    const drafts = () => expect.poll(() => printed("ls -A | grep -c ^.proctor-upload-"), { timeout: 60_000 });
+    const source = breaking(() => drafts().toBe("1\n"));
+    await expect(sandbox.files.write("kept", source)).rejects.toThrow("The source broke.");
+    await drafts().toBe("0\n");
+    expect(await printed("cat kept")).toBe("old");
   });
 
   test("moves folders as tars", async () => {

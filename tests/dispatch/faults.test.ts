@@ -1,9 +1,8 @@
 import { execFile } from "node:child_process";
-import { readFileSync, rmSync } from "node:fs";
+import { rmSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { promisify } from "node:util";
-import Database from "libsql";
 import { expect, test } from "vitest";
 import { thisHost } from "../../src/engine/host.js";
 import { Proctor } from "../../src/index.js";
@@ -12,20 +11,12 @@ import { Store } from "../../src/store/store.js";
 import { cli, startCli } from "../support/cli.js";
 import { openProctor } from "../support/control-plane.js";
 import { folderOf, taskFolder, taskOf, unique } from "../support/folders.js";
+import { closedGate } from "../support/gate.js";
 
 const { proctor, docker, containersOf, lines } = await openProctor();
 const task = await taskOf();
 const soon = (read) => expect.poll(read, { timeout: 90_000, interval: 100 });
-const FLAGS = [
-  "--agent-command",
-  "sleep 0.5; echo 2 > value.txt",
-  "--repeat",
-  "6",
-  "--concurrency",
-  "2",
-  "--id",
-  "r",
-];
+const FLAGS = ["--repeat", "6", "--concurrency", "2", "--id", "r"];
 
 async function stored(cwd: string) {
   const store = await Store.open(join(cwd, ".proctor"));
@@ -37,26 +28,31 @@ async function stored(cwd: string) {
   };
 }
 
-/** Starts a run, and signals it once some of its rollouts are done. Its task's folder is then gone. */
+/** Starts a run, and signals it while two rollouts are done and two are under way. Its task's folder is then gone. */
 async function interrupted(signal: NodeJS.Signals) {
-  const [cwd, folder] = [folderOf(), taskFolder()];
-  const { child, output, ended } = startCli(["run", folder, ...FLAGS], { cwd });
-  await soon(() => output.stderr).toContain("1/6 done");
+  const gate = await closedGate();
+  gate.open(2);
+  const [cwd, folder] = [folderOf(), taskFolder({ environment: { network: gate.network } })];
+  const agent = ["--agent-command", `${gate.wait} && echo 2 > value.txt`];
+  const { child, output, ended } = startCli(["run", folder, ...agent, ...FLAGS], { cwd });
+  await soon(() => output.stderr).toContain("2/6 done");
+  await soon(gate.waiting).toBe(2);
   child.kill(signal);
   await ended;
   rmSync(folder, { recursive: true });
   const { done } = await stored(cwd);
-  expect(done.length).toBeLessThan(6);
-  return { cwd, done, pid: child.pid };
+  expect(done).toHaveLength(2);
+  return { cwd, done, gate, pid: child.pid };
 }
 
 test.each(["SIGINT", "SIGKILL"])(
   "after %s, resume gives each rollout one result and repeats none",
   async (signal) => {
-    const { cwd, done, pid } = await interrupted(signal);
+    const { cwd, done, gate, pid } = await interrupted(signal);
     expect((await cli(["runs"], { cwd })).stdout).toContain(
       signal === "SIGINT" ? "cancelled" : "interrupted",
     );
+    gate.open();
     const resumed = await cli(["resume", "r", "--json"], { cwd });
     expect([resumed.code, resumed.json().summary]).toMatchObject([0, { scored: 6, mean: 2 }]);
     expect(await stored(cwd)).toEqual({ done: expect.arrayContaining(done), results: 6 });
@@ -65,19 +61,13 @@ test.each(["SIGINT", "SIGKILL"])(
 );
 
 test("a server finishes the run of a process that was killed, and no other process can take that from it", async () => {
-  const { cwd, done } = await interrupted("SIGKILL");
+  const { cwd, done, gate } = await interrupted("SIGKILL");
   const { child, output, ended } = startCli(["serve", "--port", "0"], { cwd });
   try {
     await soon(() => output.stdout).toContain("Listening");
-    // It is frozen so that it cannot finish first, but not in a write, which would lock the other out of the store.
-    const file = new Database(join(cwd, ".proctor/proctor.db"));
-    file.exec("pragma busy_timeout = 30000; begin immediate");
-    child.kill("SIGSTOP");
-    await soon(() => readFileSync(`/proc/${child.pid}/status`, "utf8")).toContain("(stopped)");
-    file.exec("rollback");
-    file.close();
+    await soon(gate.waiting).toBe(2);
     expect((await cli(["resume", "r"], { cwd })).stderr).toContain("Another process is working");
-    child.kill("SIGCONT");
+    gate.open();
     await soon(() => stored(cwd)).toEqual({ done: expect.arrayContaining(done), results: 6 });
   } finally {
     child.kill("SIGKILL");
@@ -137,17 +127,21 @@ test("when the engine goes away and comes back, a run waits, and spends no retry
     ours.pipe(theirs).pipe(ours);
   }).listen(path);
   const host = { ...thisHost(), env: { ...process.env, DOCKER_HOST: `unix://${path}` } };
+  const gate = await closedGate();
   try {
     await using cutOff = await Proctor.open({ host, data: folderOf() });
     const id = await cutOff.runs.submit({
-      tasks: [task],
-      agent: { command: "sleep 3" },
+      tasks: [await taskOf({ environment: { network: gate.network } })],
+      agent: { command: gate.wait },
       repeat: 2,
       retries: 0,
     });
-    await soon(async () => (await containersOf()).length).toBeGreaterThan(2);
+    await soon(gate.waiting).toBe(2);
     relay.close();
     for (const socket of open) socket.destroy();
+    await soon(gate.waiting).toBe(0);
+    gate.open();
+    // This is the length of the outage. Nothing that is expected depends on it.
     setTimeout(() => relay.listen(path), 2000);
     expect((await cutOff.runs.result(id)).rollouts).toMatchObject(Array(2).fill({ score: 1, tries: 2 }));
   } finally {
@@ -187,13 +181,17 @@ test("a command ends even if the engine never answers the wait for a container's
 });
 
 test("a lost container is retried, and a grader's crash is not", async () => {
-  const id = await proctor.runs.submit({ tasks: [task], agent: { command: "sleep 3" } });
+  const gate = await closedGate();
+  const tasks = [await taskOf({ environment: { network: gate.network } })];
+  const id = await proctor.runs.submit({ tasks, agent: { command: gate.wait } });
+  await soon(gate.waiting).toBe(1);
   const agents = async () =>
     (await containersOf()).filter(
       ({ Labels, State }) => Labels["proctor.role"] === "agent" && State === "running",
     );
   await soon(agents).toHaveLength(1);
   await docker.getContainer((await agents())[0].Id).kill();
+  gate.open();
   expect((await proctor.runs.result(id)).rollouts).toMatchObject([{ score: 1, tries: 2 }]);
   expect(
     (await proctor.run({ tasks: [await taskOf({ grader: { command: "exit 1" } })], agent: "none" })).rollouts,

@@ -3,6 +3,7 @@ import { Proctor } from "../../src/index.js";
 import { openProctor } from "../support/control-plane.js";
 import { openCluster, openHead, soon, startWorker } from "../support/fleet.js";
 import { folderOf, taskOf } from "../support/folders.js";
+import { closedGate } from "../support/gate.js";
 import { bash, providerServer } from "../support/provider-server.js";
 
 // One suite, which the queue of one process and a fleet's both pass.
@@ -56,7 +57,18 @@ describe.each(Object.keys(QUEUES))("%s", async (kind) => {
   });
 
   test("no more rollouts are under way than the run's concurrency", async () => {
-    const { id } = await proctor.run({ tasks, agent: { command: "sleep 0.5" }, repeat: 7, concurrency: 2 });
+    const gate = await closedGate();
+    const id = await runs.submit({
+      tasks: [await taskOf({ environment: { reuse: true, network: gate.network } })],
+      agent: { command: gate.wait },
+      repeat: 7,
+      concurrency: 2,
+    });
+    for (const waiting of [2, 2, 2, 1]) {
+      await soon(gate.waiting).toBe(waiting);
+      gate.release();
+    }
+    await runs.result(id);
     let [now, most] = [0, 0];
     for (const { type } of await store.trace.of(id)) {
       now += { "dispatch.scheduled": 1, "dispatch.completed": -1 }[type] ?? 0;

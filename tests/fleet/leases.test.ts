@@ -6,6 +6,7 @@ import { Agent, Proctor, work } from "../../src/index.js";
 import { cli } from "../support/cli.js";
 import { openCluster, openHead, soon, startWorker } from "../support/fleet.js";
 import { folderOf, taskOf } from "../support/folders.js";
+import { closedGate } from "../support/gate.js";
 import { query } from "../support/postgres.js";
 
 const cluster = await openCluster();
@@ -75,9 +76,13 @@ test("a worker that closes gives its rollout back, and it costs no retry", async
   const url = await cluster.database();
   await using head = await openHead(url);
   await using first = await startWorker(url);
-  const id = await head.runs.submit({ tasks, agent: { command: "sleep 2" }, retries: 0 });
-  await soon(() => first.proctor.runs.count("running")).toBe(1);
+  const gate = await closedGate();
+  const task = await taskOf({ environment: { network: gate.network } });
+  const id = await head.runs.submit({ tasks: [task], agent: { command: gate.wait }, retries: 0 });
+  await soon(gate.waiting).toBe(1);
+  expect(first.proctor.runs.count("running")).toBe(1);
   await first.close();
+  gate.open();
   expect([await head.runs.waiting(), await head.store.workers.list()]).toEqual([1, []]);
   await using _second = await startWorker(url);
   expect((await head.runs.result(id)).rollouts).toMatchObject([{ score: 1, tries: 2 }]);

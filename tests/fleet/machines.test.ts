@@ -7,6 +7,7 @@ import { OwnEngine } from "../../src/engine/own-engine.js";
 import { cli, startCli } from "../support/cli.js";
 import { openCluster, openHead, soon } from "../support/fleet.js";
 import { folderOf, taskFolder, taskOf } from "../support/folders.js";
+import { closedGate } from "../support/gate.js";
 import { query } from "../support/postgres.js";
 
 // Each worker is a process with an engine and folders of its own. They share nothing but Postgres.
@@ -60,8 +61,10 @@ test("a run gets one result for each rollout through kill -9, a pause beyond the
   const lease = ["--lease", "4"];
   let [a, b] = await Promise.all([startWorker("a", url, ...lease), startWorker("b", url, ...lease)]);
   expect((await dockers.a.info()).DockerRootDir).not.toBe((await dockers.b.info()).DockerRootDir);
+  const gate = await closedGate();
   const task = await taskOf(
     {
+      environment: { network: gate.network },
       grader: {
         command: 'cat "$PROCTOR_PRIVATE/tens" value.txt | tr -d "\\n" > "$PROCTOR_RESULT"',
         private: ["tens"],
@@ -72,7 +75,7 @@ test("a run gets one result for each rollout through kill -9, a pause beyond the
   const repeat = 40;
   const id = await head.runs.submit({
     tasks: [task],
-    agent: { command: "sleep 1.5; echo 2 > value.txt" },
+    agent: { command: `${gate.wait} && echo 2 > value.txt` },
     repeat,
     reuse: true,
     retries: 0,
@@ -82,40 +85,39 @@ test("a run gets one result for each rollout through kill -9, a pause beyond the
     (
       await query(url, `select id from proctor.rollouts where status = 'running' and worker = '${worker.id}'`)
     ).map(({ id }) => id);
-  /** Freezes it in the middle of a rollout. */
-  const freeze = async (worker) => {
-    let held = [];
-    await soon(async () => {
-      worker.child.kill("SIGSTOP");
-      held = await heldBy(worker);
-      if (held.length < 2) worker.child.kill("SIGCONT");
-      return held;
-    }).toHaveLength(2);
-    return held;
+  /** Signals a worker in the middle of its two rollouts, and lets the other go on until it has finished one of those. */
+  const handOver = async (from, signal: NodeJS.Signals, to) => {
+    await soon(gate.waiting).toBe(4);
+    const held = await heldBy(from);
+    expect(held).toHaveLength(2);
+    from.child.kill(signal);
+    // No rollout ends before the lease does, so the run cannot finish meanwhile.
+    await soon(() => query(url, "select id from bullmq.job where state = 'active'")).toHaveLength(2);
+    while (!(await finishedBy(to)).some((id) => held.includes(id))) {
+      gate.release();
+      await soon(gate.waiting).toBe(2);
+    }
   };
-  const finishesOneOf = (worker, held) =>
-    soon(async () => (await finishedBy(worker)).some((id) => held.includes(id))).toBe(true);
-  // The second engine has yet to build the task, and the first worker must not finish the run meanwhile.
-  await soon(async () => (await finishedBy(b)).length + (await heldBy(b)).length).toBeGreaterThan(0);
-  a.child.kill("SIGSTOP");
-  await soon(() => finishedBy(b)).not.toEqual([]);
-  a.child.kill("SIGCONT");
+  // Each worker first finishes some rollouts of its own.
+  await soon(gate.waiting).toBe(4);
+  gate.release();
+  for (const worker of [a, b]) await soon(() => finishedBy(worker)).not.toEqual([]);
 
-  const [killed, orphans] = [a, await freeze(a)];
-  a.child.kill("SIGKILL");
-  await finishesOneOf(b, orphans);
+  const killed = a;
+  await handOver(a, "SIGKILL", b);
   a = await startWorker("a", url, ...lease);
 
-  const paused = await freeze(b);
-  await finishesOneOf(a, paused);
+  await handOver(b, "SIGSTOP", a);
   expect((await head.store.workers.find(b.id)).status).toBe("lost");
   b.child.kill("SIGCONT");
   await soon(() => b.output.stderr).toContain("its work here is dropped");
 
-  await soon(() => heldBy(b)).not.toEqual([]);
+  await soon(gate.waiting).toBe(4);
+  expect(await heldBy(b)).not.toEqual([]);
   const before = (await head.store.runs.rollouts(id, { limit: repeat, status: "success" })).items;
   expect(before.length).toBeLessThan(repeat - 4);
   await cluster.stop();
+  gate.open();
   for (const worker of [a, b]) await soon(() => worker.output.stderr).toContain("Waiting for it");
   await cluster.start();
 
@@ -133,14 +135,16 @@ test("a run gets one result for each rollout through kill -9, a pause beyond the
 test("SIGTERM lets a worker finish what it has and take no more, and a second gives it back", async () => {
   const url = await cluster.database();
   await using head = await openHead(url);
-  const tasks = [await taskOf()];
+  const gate = await closedGate();
+  const tasks = [await taskOf({ environment: { network: gate.network } })];
   const statuses = async (id) => (await head.store.runs.briefs(id)).map(({ status }) => status).join();
   const first = await startWorker("a", url, "--metrics-port", "0");
-  const id = await head.runs.submit({ tasks, agent: { command: "sleep 3" }, repeat: 3 });
+  const id = await head.runs.submit({ tasks, agent: { command: gate.wait }, repeat: 3 });
   await soon(() => statuses(id)).toBe("running,running,queued");
   expect(await (await fetch(`${first.metricsUrl}/metrics`)).text()).toMatch(/^proctor_rollouts_queued 1$/m);
   first.child.kill("SIGTERM");
   await soon(async () => (await head.store.workers.find(first.id))?.status).toBe("draining");
+  gate.open();
   expect([(await first.ended).code, await statuses(id), await head.store.workers.list()]).toEqual([
     0,
     "success,success,queued",

@@ -41,9 +41,13 @@ describe.each(Object.entries(doors))("by %s", (_, open) => {
 
   test("a cancellation reaches the server, and a crash fails the call that was waiting", async () => {
     await using door = await open(image);
-    await expect(
-      door.client.callTool({ name: "hang" }, { signal: AbortSignal.timeout(200) }),
-    ).rejects.toThrow();
+    const stop = new AbortController();
+    const hanging = door.client.callTool({ name: "hang" }, { signal: stop.signal });
+    await expect
+      .poll(() => call(door.client, "run", { code: 'state["hung"]' }), { timeout: 60_000 })
+      .toBe("1");
+    stop.abort();
+    await expect(hanging).rejects.toThrow();
     await expect.poll(() => call(door.client, "run", { code: 'len(state["cancelled"])' })).toBe("1");
     await expect(call(door.client, "run", { code: "os._exit(4)" })).rejects.toThrow("status 4");
   });

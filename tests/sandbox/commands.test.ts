@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
+import { once } from "node:events";
 import { buffer } from "node:stream/consumers";
-import { setTimeout as sleep } from "node:timers/promises";
 import { afterEach, expect, test } from "vitest";
 import { openProctor } from "../support/control-plane.js";
 
@@ -132,7 +132,9 @@ test("many windows of random bytes go in and come out the same", async () => {
 
 test("a slow reader holds back its own command and no other", async () => {
   const running = sandbox.spawn("head -c 20000000 /dev/zero; touch /tmp/through");
-  await sleep(500);
+  await once(running.stdout, "readable");
+  // If the first command were not held back, it would finish before a later one that prints twice as much.
+  expect((await buffer(sandbox.spawn("head -c 40000000 /dev/zero").stdout)).length).toBe(40_000_000);
   expect((await sandbox.exec("test -e /tmp/through")).exitCode).toBe(1);
   expect(running.stdout.readableLength).toBeLessThan(2 ** 20);
   expect((await buffer(running.stdout)).length).toBe(20_000_000);
@@ -140,21 +142,25 @@ test("a slow reader holds back its own command and no other", async () => {
 });
 
 test("a command that does not read holds back its writer", async () => {
-  const running = sandbox.spawn("sleep 100");
+  const running = sandbox.spawn("echo up; sleep 100");
+  await once(running.stdout, "data");
   let written = false;
   running.stdin.write(Buffer.alloc(2 ** 22), () => {
     written = true;
   });
-  await sleep(500);
+  // If the write were not held back, it would finish before a later one that is four times as large.
+  expect(await out("wc -c", { stdin: Buffer.alloc(2 ** 24) })).toBe(`${2 ** 24}\n`);
   expect(written).toBe(false);
   running.kill();
   expect((await running.exited).exitCode).toBe(137);
 });
 
 test("aborting kills the command's tree", async () => {
-  const signal = AbortSignal.timeout(500);
-  await expect(sandbox.exec("setsid sleep 100 & yes", { signal })).rejects.toMatchObject({
-    name: "TimeoutError",
-  });
+  const stop = new AbortController();
+  const running = sandbox.exec("setsid sleep 100 & yes", { signal: stop.signal });
+  await expect.poll(processes, { timeout: 60_000 }).toEqual(expect.arrayContaining(["sleep 100", "yes"]));
+  const reason = new DOMException("Too slow.", "TimeoutError");
+  stop.abort(reason);
+  await expect(running).rejects.toBe(reason);
   expect(await processes()).toEqual([]);
 });

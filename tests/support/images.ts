@@ -40,7 +40,7 @@ export const pythonServersImage = (proctor: Proctor) =>
 const SERVER = `
 import json, os, signal, sys, time
 def send(**message): print(json.dumps({"jsonrpc": "2.0", **message}), flush=True)
-state = {"count": 0, "cancelled": []}
+state = {"count": 0, "cancelled": [], "hung": 0}
 def echo(text): return text
 def count(): state["count"] += 1; return state["count"]
 def run(code): return eval(code)
@@ -54,6 +54,7 @@ for line in sys.stdin:
     message = json.loads(line)
     method, params = message.get("method"), message.get("params", {})
     if method == "notifications/cancelled": state["cancelled"].append(params["requestId"])
+    state["hung"] += params.get("name") == "hang"
     if "id" not in message or params.get("name") == "hang": continue
     result = {}
     if method == "initialize":

@@ -235,7 +235,6 @@ export async function providerServer() {
         body,
         text: JSON.stringify(body),
         made: made.length,
-        at: performance.now(),
       };
       provider.requests.push(seen);
       const turn = await provider.script(seen);
