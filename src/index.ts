@@ -1,16 +1,9 @@
 import { Grade as Weighted } from "./graders/combine.js";
 import type { Grade as GradeRecord } from "./store/records.js";
 
-export {
-  Agent,
-  type AgentCall,
-  type AgentOptions,
-  type AgentResponse,
-  type AgentResult,
-  type Responder,
-  type Turn,
-} from "./agent/agent.js";
+export { Agent, type AgentResult } from "./agent/agent.js";
 export { AgentTool, type AgentToolOptions, type AgentToolResult, evalOnly } from "./agent/agent-tool.js";
+export type { AgentCall, AgentOptions, AgentResponse, Responder, Turn } from "./agent/conversation.js";
 export { type MediaModels, mediaTools } from "./agent/media-tools.js";
 export { createAgent, ModelAgent, type ModelOptions, ResponseAgent } from "./agent/model-agent.js";
 export type { AgentSpec } from "./agent/spec.js";
@@ -39,7 +32,8 @@ export type { SandboxProcess } from "./sandbox/process.js";
 export type { ExecOptions, Sandbox } from "./sandbox/sandbox.js";
 export type { Attempt, Rollout, TraceEvent } from "./store/records.js";
 export type { NamedToken, NewToken } from "./store/tokens.js";
-export type { Step, Trajectory, Usage } from "./store/trajectory.js";
+export type { Step, Trajectory } from "./store/trajectory.js";
+export type { Usage } from "./store/usage.js";
 export type { WorkerInfo } from "./store/workers.js";
 export type { TaskConfig } from "./task/config.js";
 export { type LoadOptions, loadTask, loadTasks } from "./task/load-task.js";

@@ -17,7 +17,6 @@ import { findEngine } from "./engine/discovery.js";
 import type { Engine } from "./engine/engine.js";
 import { type Host, thisHost } from "./engine/host.js";
 import type { Log } from "./engine/host-program.js";
-import type { Instance } from "./environment/instance.js";
 import type { ShellOptions } from "./environment/sandbox-tools/shell.js";
 import { ProctorError } from "./errors.js";
 import { parseInput } from "./explain-issue.js";
@@ -34,6 +33,7 @@ import type { Attempt } from "./store/records.js";
 import { Store } from "./store/store.js";
 import { type Trajectory, trajectoryOf } from "./store/trajectory.js";
 import type { Task } from "./task/task.js";
+import type { Instance } from "./tools/instance.js";
 
 export interface ProctorOptions {
   /** The store's folder. The default is `PROCTOR_DATA`, or else `.proctor` in the working folder. */

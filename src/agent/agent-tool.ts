@@ -1,10 +1,10 @@
 import { z } from "zod";
 import type { Environment } from "../environment/environment.js";
 import type { ScenarioTask } from "../environment/evaluation.js";
-import { type Args, resultOf, type ToolContext, ToolSuspended } from "../environment/tool.js";
 import { failureOf, ProctorError } from "../errors.js";
 import { newId } from "../new-id.js";
 import type { StopReason } from "../store/records.js";
+import { type Args, type CallContext, resultOf, ToolSuspended } from "../tools/tool.js";
 import type { Agent } from "./agent.js";
 import { type Caller, runLoop } from "./loop.js";
 import { createAgent } from "./model-agent.js";
@@ -79,7 +79,7 @@ export class AgentTool<Context = unknown> {
     );
   }
 
-  async #call({ signal, caller, given }: ToolContext): Promise<unknown> {
+  async #call({ signal, caller, given }: CallContext): Promise<unknown> {
     const outside = {
       budget: new Budget(),
       span: "main",

@@ -1,46 +1,15 @@
-import type { z } from "zod";
 import { Environment } from "../environment/environment.js";
 import { Evaluation, ScenarioTask } from "../environment/evaluation.js";
-import type { Instance } from "../environment/instance.js";
-import type { CallOptions, ContentBlock, Tool, ToolResult } from "../environment/tool.js";
 import { parseInput } from "../explain-issue.js";
 import type { Grade, StopReason, TraceEvent } from "../store/records.js";
-import { type Said, type Trajectory, trajectoryOf, type Usage } from "../store/trajectory.js";
+import { type Trajectory, trajectoryOf } from "../store/trajectory.js";
+import type { Usage } from "../store/usage.js";
+import type { Instance } from "../tools/instance.js";
+import type { CallOptions, ContentBlock, ToolResult } from "../tools/tool.js";
+import type { AgentCall, AgentOptions, AgentResponse, LoopAgent, Maybe, Turn } from "./conversation.js";
 import { runLoop } from "./loop.js";
 import { LoopSettings } from "./settings.js";
 import { Budget, type Work } from "./work.js";
-
-export interface AgentCall {
-  id: string;
-  name: string;
-  /** A map, or JSON text. If it is broken, the model is told. */
-  arguments: unknown;
-}
-
-export interface AgentResponse<Message = unknown> extends Partial<Omit<Said, "text" | "toolCalls">> {
-  content: string;
-  toolCalls?: (Omit<AgentCall, "id"> & { id?: string })[];
-  /** The reply as the conversation keeps it. Without it, `formatToolResults` must add the calls itself. */
-  messages?: Message[];
-  /** The conversation no longer fits the model. */
-  isFull?: boolean;
-}
-
-export interface Turn {
-  tools: Tool[];
-  signal: AbortSignal;
-}
-
-/** Decides whether an agent that replied without a tool call is done. */
-export interface Responder {
-  decide(text: string, signal: AbortSignal): Promise<{ decision: "STOP" | "CONTINUE"; usage?: Usage }>;
-}
-
-export interface AgentOptions extends Omit<z.output<typeof LoopSettings>, "tools"> {
-  /** More tools than the task gives, such as other agents. Each run gets its own instance of an environment. */
-  tools?: z.output<typeof LoopSettings>["tools"] | Environment;
-  responseAgent?: Responder;
-}
 
 export interface AgentRunOptions extends Pick<CallOptions, "onSuspend"> {
   signal?: AbortSignal;
@@ -60,13 +29,11 @@ export interface AgentResult {
   events: TraceEvent[];
 }
 
-type Maybe<T> = T | Promise<T>;
-
 /**
  * The base of an agent: four methods between a model's messages and MCP's content. The loop, with its budgets and its
  * trace, is given. An agent keeps nothing of a run, so one can play many rollouts at once.
  */
-export abstract class Agent<Message = unknown> {
+export abstract class Agent<Message = unknown> implements LoopAgent<Message> {
   /** For the trace. */
   readonly model: string | undefined;
 

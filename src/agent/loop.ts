@@ -1,21 +1,15 @@
 import { Environment } from "../environment/environment.js";
-import type { Instance } from "../environment/instance.js";
-import {
-  type CallOptions,
-  type ContentBlock,
-  type ToolResult,
-  textOf,
-  textOfBlock,
-} from "../environment/tool.js";
 import { ProctorError } from "../errors.js";
 import { MiB } from "../limits.js";
 import { isChosen } from "../mcp/tool-choice.js";
 import { newId } from "../new-id.js";
 import { ClippedOutput } from "../sandbox/clipped-output.js";
 import type { StopReason } from "../store/records.js";
-import type { Usage } from "../store/trajectory.js";
+import type { Usage } from "../store/usage.js";
+import type { Instance } from "../tools/instance.js";
+import { type CallOptions, type ContentBlock, type ToolResult, textOf, textOfBlock } from "../tools/tool.js";
 import { unlessAborted } from "../unless-aborted.js";
-import type { Agent, AgentCall, AgentOptions } from "./agent.js";
+import type { AgentCall, AgentOptions, LoopAgent } from "./conversation.js";
 import { Budget, record, secondsSince, type Work } from "./work.js";
 
 export interface LoopInput {
@@ -122,7 +116,7 @@ async function answerCalls(
 
 /** Asks the model and runs its calls, until it is done or a budget ends. `state.answer` is its latest text. */
 async function converse(
-  agent: Agent,
+  agent: LoopAgent,
   tools: Instance,
   input: LoopInput & { signal: AbortSignal },
   state: { answer: string },
@@ -183,7 +177,7 @@ async function converse(
 }
 
 /** An agent that runs out of steps, tokens or time ends with its reason. Cancellation and failures throw. */
-export async function runLoop(agent: Agent, input: LoopInput): Promise<Ending> {
+export async function runLoop(agent: LoopAgent, input: LoopInput): Promise<Ending> {
   const { maxTokens, maxDepth = 3, timeout = input.timeout, inputTimeout = 600 } = agent.options;
   const stop = new AbortController();
   const cancel = () => stop.abort();

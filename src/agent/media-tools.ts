@@ -1,10 +1,10 @@
 import type { ImageModel, LanguageModel, SpeechModel, TranscriptionModel } from "ai";
 import { z } from "zod";
 import { Environment } from "../environment/environment.js";
-import { resultOf } from "../environment/tool.js";
 import { ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
+import { resultOf } from "../tools/tool.js";
 
 /** Models of the AI SDK. Each that is given adds its tool. */
 export interface MediaModels {

@@ -1,20 +1,14 @@
 import type { LanguageModelV3Message as Message } from "@ai-sdk/provider";
-import { argumentsOf } from "../environment/provider-calls.js";
-import { type ContentBlock, type ToolResult, textOfBlock } from "../environment/tool.js";
 import { parseInput } from "../explain-issue.js";
 import { callModel, type ModelCall, merged } from "../model/ask-model.js";
 import { type Access, accessTo, type ProviderId, splitModel } from "../model/providers.js";
 import { type Reply, saidIn } from "../model/reply.js";
 import { ContextFull, withRetries } from "../model/retry.js";
-import { added, type Usage } from "../store/trajectory.js";
-import {
-  Agent,
-  type AgentCall,
-  type AgentOptions,
-  type AgentResponse,
-  type Responder,
-  type Turn,
-} from "./agent.js";
+import { added, type Usage } from "../store/usage.js";
+import { argumentsOf } from "../tools/provider-calls.js";
+import { type ContentBlock, type ToolResult, textOfBlock } from "../tools/tool.js";
+import { Agent } from "./agent.js";
+import type { AgentCall, AgentOptions, AgentResponse, Responder, Turn } from "./conversation.js";
 import { ModelSettings } from "./settings.js";
 import { estimated } from "./work.js";
 

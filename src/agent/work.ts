@@ -1,5 +1,6 @@
-import type { CallOptions } from "../environment/tool.js";
-import { added, type NewStep, NO_USAGE, type Usage } from "../store/trajectory.js";
+import type { NewStep } from "../store/trajectory.js";
+import { added, NO_USAGE, type Usage } from "../store/usage.js";
+import type { CallOptions } from "../tools/tool.js";
 
 /** Tokens that may be spent. What is spent counts against every budget above too. */
 export class Budget {

@@ -3,7 +3,8 @@ import { Supplied } from "../dispatch/inputs.js";
 import { parseInput } from "../explain-issue.js";
 import type { Proctor } from "../proctor.js";
 import { Rollout } from "../store/records.js";
-import { Step, Usage } from "../store/trajectory.js";
+import { Step } from "../store/trajectory.js";
+import { Usage } from "../store/usage.js";
 import { type App, idOf, json, Paging, pageOf, idParams as params, route } from "./route.js";
 
 const Trajectory = z.object({

@@ -5,13 +5,14 @@ export type { ForkOptions, GradeOptions } from "../dispatch/live-sandboxes.js";
 export type { Summary, Tally } from "../dispatch/summary.js";
 export { type Blame, type ErrorCode, type Failure, ProctorError } from "../errors.js";
 export type { Message, TrainingRecord } from "../export/training.js";
-export type { Command, ExecResult } from "../sandbox/command.js";
+export type { Command, ExecResult, SpawnOptions } from "../sandbox/command.js";
 export type { Exit } from "../sandbox/command-channel.js";
-export type { ExecOptions, SpawnOptions } from "../sandbox/sandbox.js";
+export type { ExecOptions } from "../sandbox/sandbox.js";
 export type { Placement } from "../store/placements.js";
 export type { Attempt, Grade, Rollout, TraceEvent } from "../store/records.js";
 export type { NamedToken, NewToken } from "../store/tokens.js";
-export type { Step, Trajectory, Usage } from "../store/trajectory.js";
+export type { Step, Trajectory } from "../store/trajectory.js";
+export type { Usage } from "../store/usage.js";
 export type { WorkerInfo } from "../store/workers.js";
 export {
   type BridgeOptions,

@@ -3,6 +3,7 @@ import { request as secureRequest } from "node:https";
 import { buffer } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
 import { setTimeout as sleep } from "node:timers/promises";
+import { backOffMs } from "../back-off.js";
 import { type ErrorCode, messageOf, ProctorError } from "../errors.js";
 import type { Bytes } from "../sandbox/files.js";
 import type { Page } from "../store/attempts.js";
@@ -99,8 +100,8 @@ export class Transport {
   }
 
   async pause(tries: number, signal: AbortSignal | undefined, asked = 0): Promise<void> {
-    const seconds = Math.min(Math.max(asked || 0, 0.25 * 2 ** tries), 30) * (1 + Math.random() / 2);
-    await sleep(seconds * 1000, undefined, { signal }).catch(() => signal?.throwIfAborted());
+    const wait = backOffMs(tries + 1, { firstMs: 250, leastMs: (asked || 0) * 1000, mostMs: 30_000 });
+    await sleep(wait, undefined, { signal }).catch(() => signal?.throwIfAborted());
   }
 
   /** An answer's bytes as they come. It throws if they stop short. */

@@ -1,7 +1,7 @@
 import { z } from "zod";
-import { errorResult, resultOf, type ToolCall, textOf } from "../environment/tool.js";
 import { ProctorError } from "../errors.js";
 import type { PendingCall } from "../store/records.js";
+import { errorResult, resultOf, type ToolCall, textOf } from "../tools/tool.js";
 
 export const Supplied = z
   .array(

@@ -1,5 +1,4 @@
 import { z } from "zod";
-import type { Instance } from "../environment/instance.js";
 import type { ShellOptions } from "../environment/sandbox-tools/shell.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
@@ -21,6 +20,7 @@ import { defaultEnvironment } from "../task/config.js";
 import { ImageName, Seconds } from "../task/fields.js";
 import { Network } from "../task/network.js";
 import type { Task } from "../task/task.js";
+import type { Instance } from "../tools/instance.js";
 import { roomForSandboxes } from "./admission.js";
 
 export const SandboxSettings = z.object({

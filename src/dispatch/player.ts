@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { layerOf } from "../agent/presets.js";
 import { isInstance } from "../agent/spec.js";
+import { backOffMs } from "../back-off.js";
 import { type Failure, failureOf, ProctorError } from "../errors.js";
 import { type BuiltTask, buildTask } from "../image/built-task.js";
 import type { Facilities } from "../rollout/facilities.js";
@@ -16,7 +17,6 @@ import type { Cell, RunSpec } from "./plan.js";
 
 /** Trying again would change nothing about the other faults of the infrastructure. */
 const RETRIED = ["engine_failed", "sandbox_lost", "model_failed", "at_capacity", "internal"];
-const FIRST_BACK_OFF_MS = 500;
 
 export type Seat = Pick<Rollout, "id" | "task" | "taskId" | "status" | "group" | "variant" | "tries">;
 
@@ -146,8 +146,7 @@ export class Player {
         store.trace.add(this.run, "dispatch.retrying", { rollout: id, error });
         // The engine may have lost an image.
         if (error.code === "engine_failed") this.#builds.clear();
-        const backOff = FIRST_BACK_OFF_MS * 2 ** Math.max(0, tries - excused - 1) * (1 + Math.random());
-        await sleep(backOff, undefined, { signal });
+        await sleep(backOffMs(tries - excused, { firstMs: 600 }), undefined, { signal });
         continue;
       }
       const status = !error ? "success" : error.code === "input_timeout" ? "blocked" : "failed";

@@ -106,7 +106,7 @@ export class Containers {
       StdinOnce: true,
       AttachStdin: true,
       StopSignal: "SIGKILL",
-      // It starts much sooner so, but leaves /etc/hosts for the guest to write.
+      // Disabling networking speeds up start-up, but the guest then has to write /etc/hosts.
       NetworkDisabled: !spec.bridged && !spec.writable,
       HostConfig: {
         AutoRemove: true,

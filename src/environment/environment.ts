@@ -2,37 +2,40 @@ import type { Hono } from "hono";
 import { z } from "zod";
 import { ProctorError } from "../errors.js";
 import type { ImageOptions } from "../mcp/connect-image.js";
-import type { HubOptions, InProcessServer, McpConfig, SourceOptions, UrlOptions } from "./connectors.js";
+import type {
+  HubOptions,
+  InProcessServer,
+  McpConfig,
+  SourceOptions,
+  UrlOptions,
+} from "../tools/connectors.js";
 import {
   type Connector,
   Definition,
   type EnvironmentOptions,
   type Group,
   type Source,
-} from "./definition.js";
+} from "../tools/definition.js";
+import { Instance, type ScenarioFunction, type ToolContext } from "../tools/instance.js";
+import type { ProviderCall } from "../tools/provider-calls.js";
+import type { ScenarioSettings } from "../tools/scenario.js";
+import type {
+  Args,
+  ArgsOf,
+  CallOptions,
+  InputSchema,
+  Tool,
+  ToolResult,
+  ToolSettings,
+} from "../tools/tool.js";
+import { Toolbox } from "../tools/toolbox.js";
+import type { SandboxSourceOptions } from "./connect-sandbox.js";
 import { ScenarioTask } from "./evaluation.js";
 import type { HonoApp, HonoOptions } from "./hono-routes.js";
-import { Instance } from "./instance.js";
 import type { OpenApiOptions } from "./openapi.js";
-import type { ProviderCall } from "./provider-calls.js";
-import type { SandboxSourceOptions } from "./sandbox-tools/connect-sandbox.js";
-import type { ScenarioFunction, ScenarioSettings } from "./scenario.js";
 import type { AppOptions, EnvironmentServer, ServeEnvironmentOptions } from "./serve.js";
-import {
-  type Args,
-  type ArgsOf,
-  type CallOptions,
-  defineTool,
-  type InputSchema,
-  type LocalTool,
-  type Tool,
-  type ToolContext,
-  type ToolResult,
-  type ToolSettings,
-} from "./tool.js";
-import { Toolbox } from "./toolbox.js";
 
-const connectors = () => import("./connectors.js");
+const connectors = () => import("../tools/connectors.js");
 
 /** It begins the URL of each scenario, so it must be a URL's scheme. */
 function normalName(name: string): string {
@@ -77,10 +80,7 @@ export class Environment<Context = unknown> extends Toolbox implements AsyncDisp
     settings: ToolSettings<Schema>,
     run?: (args: ArgsOf<Schema>, context: ToolContext<Context>) => unknown,
   ): this {
-    if (this.definition.tools.has(name))
-      throw new ProctorError("conflict", `There is a tool ${name} already.`);
-    this.#checkGroup(settings.group);
-    this.definition.tools.set(name, defineTool(name, settings as ToolSettings, run as LocalTool["run"]));
+    this.definition.addTool(name, settings, run as never);
     return this;
   }
 
@@ -168,7 +168,7 @@ export class Environment<Context = unknown> extends Toolbox implements AsyncDisp
   /** `bash` and the file tools, in a fresh sandbox for each rollout. A scenario finds it as `rollout.sandbox`. */
   connectSandbox(options: SandboxSourceOptions = {}): this {
     return this.#add(options, async (signal) =>
-      (await import("./sandbox-tools/connect-sandbox.js")).connectSandbox(options, signal),
+      (await import("./connect-sandbox.js")).connectSandbox(options, signal),
     );
   }
 
@@ -209,14 +209,9 @@ export class Environment<Context = unknown> extends Toolbox implements AsyncDisp
   }
 
   #add({ group }: { group?: string }, open: Connector["open"]): this {
-    this.#checkGroup(group);
+    this.definition.checkGroup(group);
     this.definition.connectors.push({ group, open });
     return this;
-  }
-
-  #checkGroup(group: string | undefined): void {
-    if (group !== undefined && !this.definition.groups.has(group))
-      throw new ProctorError("not_found", `There is no group ${group}. Add it with \`group\` first.`);
   }
 
   /** In mock mode no connection is opened and no tool runs. Scenarios do run. */
@@ -250,7 +245,7 @@ export class Environment<Context = unknown> extends Toolbox implements AsyncDisp
   }
 
   get #current(): Instance {
-    return this.definition.running.getStore() ?? this.#own;
+    return (this.definition.running.getStore() as Instance | undefined) ?? this.#own;
   }
 
   /** Opens connections for calls outside any rollout. Rollouts open their own. */

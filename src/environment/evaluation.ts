@@ -2,15 +2,15 @@ import pLimit from "p-limit";
 import { z } from "zod";
 import { failureOf, ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
+import { type RunningScenario, startScenario } from "../grading/local-scenario.js";
+import { startRemoteScenario } from "../grading/remote-scenario.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import { type Grade, ungraded } from "../store/records.js";
+import type { Definition } from "../tools/definition.js";
+import { Instance } from "../tools/instance.js";
+import type { Args } from "../tools/tool.js";
 import { combinationsOf, type Variant, type Variants } from "../variants.js";
-import type { Definition } from "./definition.js";
-import { Instance } from "./instance.js";
-import { startRemoteScenario } from "./remote-scenario.js";
-import { type RunningScenario, startScenario } from "./scenario.js";
-import type { Args } from "./tool.js";
 
 export interface StartOptions<Context> {
   /** In place of the environment's. */

@@ -1,5 +1,5 @@
-import type { UrlOptions } from "./connectors.js";
-import type { Source } from "./definition.js";
+import type { UrlOptions } from "../tools/connectors.js";
+import type { Source } from "../tools/definition.js";
 import { type Document, METHODS, type Operation, openApi } from "./openapi.js";
 
 /** A `Hono`, or an `OpenAPIHono`, whose routes then keep their names and schemas. */

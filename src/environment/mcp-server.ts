@@ -1,59 +1,14 @@
-import { ProtocolError, Server, type ServerContext } from "@modelcontextprotocol/server";
+import { ProtocolError, Server } from "@modelcontextprotocol/server";
+import { SUBMIT } from "../grading/remote-scenario.js";
 import type { Grade } from "../store/records.js";
-import type { Definition } from "./definition.js";
+import type { Definition } from "../tools/definition.js";
+import type { Instance } from "../tools/instance.js";
+import type { Scenario } from "../tools/scenario.js";
+import { type Args, errorResult, jsonSchemaOf, resultOf } from "../tools/tool.js";
+import { callFor } from "../tools/tool-server.js";
 import { Evaluation } from "./evaluation.js";
-import type { Instance } from "./instance.js";
-import { SUBMIT } from "./remote-scenario.js";
-import type { Scenario } from "./scenario.js";
-import { type Args, errorResult, jsonSchemaOf, resultOf, type ToolResult } from "./tool.js";
 
 const [INVALID_PARAMS, INTERNAL] = [-32602, -32603];
-
-function callFor(
-  rollout: Instance,
-  by: "agent" | "author",
-  name: string,
-  given: unknown,
-  { mcpReq, http }: ServerContext,
-): Promise<ToolResult> {
-  const progressToken = mcpReq._meta?.progressToken;
-  return rollout.dispatch({ name, given }, by, {
-    signal: mcpReq.signal,
-    headers: http?.req?.headers,
-    onProgress: (progress) => {
-      if (progressToken !== undefined)
-        mcpReq
-          .notify({ method: "notifications/progress", params: { ...progress, progressToken } })
-          .catch(() => {});
-    },
-    onSuspend: (_, reason) =>
-      errorResult(`The call needs a result from outside, which MCP cannot wait for: ${reason}`),
-  });
-}
-
-/** What an agent may have of a rollout: its visible tools, and no prompt or resource. */
-export function toolServer(
-  rollout: Instance,
-  {
-    instructions,
-    onCall,
-  }: { instructions?: string; onCall(name: string, args: unknown, result: ToolResult): void },
-): Server {
-  const server = new Server(
-    { name: rollout.definition.name, version: "1" },
-    { capabilities: { tools: { listChanged: true } }, instructions },
-  );
-  server.setRequestHandler("tools/list", () => ({ tools: rollout.listTools() }));
-  server.setRequestHandler("tools/call", async ({ params }, context) => {
-    const result = await callFor(rollout, "agent", params.name, params.arguments, context);
-    onCall(params.name, params.arguments, result);
-    return result;
-  });
-  const changed = () => void server.sendToolListChanged().catch(() => {});
-  rollout.watchers.add(changed);
-  server.onclose = () => rollout.watchers.delete(changed);
-  return server;
-}
 
 /** A prompt's arguments are all text. One that its schema does not take as text is JSON. */
 function decoded({ input }: Scenario, given: Record<string, string> = {}): Args {

@@ -5,10 +5,10 @@ import { decodeText } from "../decode-text.js";
 import { messageOf, ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import { upTo } from "../sandbox/files.js";
-import { chosen } from "./chosen-source.js";
-import type { UrlOptions } from "./connectors.js";
-import type { Source } from "./definition.js";
-import { type Args, errorResult, resultOf, type Tool, type ToolResult } from "./tool.js";
+import { chosen } from "../tools/chosen-source.js";
+import type { UrlOptions } from "../tools/connectors.js";
+import type { Source } from "../tools/definition.js";
+import { type Args, errorResult, resultOf, type Tool, type ToolResult } from "../tools/tool.js";
 
 export interface OpenApiOptions extends UrlOptions {
   /** In place of the document's first server. */

@@ -12,8 +12,8 @@ import { listenOn } from "../http-server.js";
 import { dualEndpoint } from "../mcp/dual-endpoint.js";
 import { sseRoutes } from "../mcp/sse-routes.js";
 import { stdioTransport } from "../mcp/stdio.js";
-import type { Definition } from "./definition.js";
-import { Instance } from "./instance.js";
+import type { Definition } from "../tools/definition.js";
+import { Instance } from "../tools/instance.js";
 import { environmentServer, type ServedEnvironment } from "./mcp-server.js";
 
 export interface AppOptions {

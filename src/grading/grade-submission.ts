@@ -6,7 +6,7 @@ import { PRIVATE_MOUNT } from "../image/private-volume.js";
 import { WRITABLE } from "../image/reusable-image.js";
 import type { ContainerPlan } from "../sandbox/container.js";
 import type { Pool } from "../sandbox/pool.js";
-import { planOf, Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
+import { containerPlanOf, Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
 import { type Grade, ungraded } from "../store/records.js";
 import { type GraderSpec, isServerGraded, type Task, WORKSPACE } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
@@ -36,7 +36,7 @@ export interface GradingOptions extends Pick<SandboxSpec, "onConnection"> {
 export function graderPlan({ task, graderImage, privateVolume, reuse }: BuiltTask): ContainerPlan {
   const mounts = [{ volume: privateVolume, path: PRIVATE_MOUNT }];
   const writable = reuse ? WRITABLE.grader : undefined;
-  return planOf({
+  return containerPlanOf({
     image: graderImage,
     role: "grader",
     resources: task.config.environment,

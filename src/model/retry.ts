@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { APICallError } from "@ai-sdk/provider";
+import { backOffMs } from "../back-off.js";
 import { messageOf, ProctorError } from "../errors.js";
 import { type Access, withoutKey } from "./providers.js";
 
@@ -13,14 +14,14 @@ export class ContextFull extends ProctorError {}
 
 export const isTransient = (status: number): boolean => status === 408 || status === 429 || status >= 500;
 
-/** How long to wait before try `next`, counted from 1. */
+/** Returns how long to wait before retry number `next`: what the provider's headers ask for, or else a back-off. */
 export function backOff(next: number, headers: Record<string, string> = {}, now = Date.now()): number {
   const after = headers["retry-after"] ?? "";
   const asked = [
     Number.parseFloat(headers["retry-after-ms"] ?? ""),
     /^[\d.]+$/.test(after) ? 1000 * Number(after) : Date.parse(after) - now,
   ];
-  const wait = asked.find(Number.isFinite) ?? 250 * 2 ** next * (0.75 + Math.random() / 2);
+  const wait = asked.find(Number.isFinite) ?? backOffMs(next, { firstMs: 400 });
   return Math.min(Math.max(wait, 0), LONGEST_WAIT_MS);
 }
 

@@ -1,10 +1,10 @@
 import { z } from "zod";
 import { Environment } from "../environment/environment.js";
-import type { Instance } from "../environment/instance.js";
 import { sandboxTools } from "../environment/sandbox-tools/sandbox-tools.js";
 import type { ShellOptions } from "../environment/sandbox-tools/shell.js";
 import { LIMITS } from "../limits.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
+import type { Instance } from "../tools/instance.js";
 import { agentViewOf, describeToAgent } from "./agent-view.js";
 import { makeAttempt } from "./attempt.js";
 import { workOf } from "./collect.js";

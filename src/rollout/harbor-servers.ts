@@ -5,14 +5,14 @@ import {
   StreamableHTTPClientTransport,
   type Transport,
 } from "@modelcontextprotocol/client";
-import { chosen } from "../environment/chosen-source.js";
-import type { Source } from "../environment/definition.js";
 import { Connection } from "../mcp/connection.js";
 import { fetchThrough } from "../mcp/fetch-through.js";
 import { ServerProcess } from "../mcp/server-process.js";
 import { dialLoopback } from "../sandbox/forward.js";
 import type { McpServer } from "../task/harbor/parts.js";
 import { MAIN } from "../task/service-settings.js";
+import { chosen } from "../tools/chosen-source.js";
+import type { Source } from "../tools/definition.js";
 import type { Scene } from "./scene.js";
 
 const OWN_HOSTS = ["localhost", "127.0.0.1", "0.0.0.0", "[::1]", "sandbox", MAIN];

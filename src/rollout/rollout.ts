@@ -8,7 +8,7 @@ import { LIMITS } from "../limits.js";
 import { masked } from "../mask-secrets.js";
 import { Exit } from "../sandbox/command-channel.js";
 import { type Attempt, Grade, type Rollout, ungraded } from "../store/records.js";
-import { NO_USAGE } from "../store/trajectory.js";
+import { NO_USAGE } from "../store/usage.js";
 import { outgrowsWorktree, type Task } from "../task/task.js";
 import { hashTree } from "../tree/tree.js";
 import { unlessAborted } from "../unless-aborted.js";

@@ -1,10 +1,10 @@
 import { getRequestListener } from "@hono/node-server";
-import type { Instance } from "../environment/instance.js";
-import { toolServer } from "../environment/mcp-server.js";
 import { LIMITS } from "../limits.js";
 import { dualEndpoint, type Endpoint } from "../mcp/dual-endpoint.js";
 import { PORTS, serveInside } from "../sandbox/listen.js";
 import type { Store } from "../store/store.js";
+import type { Instance } from "../tools/instance.js";
+import { toolServer } from "../tools/tool-server.js";
 import type { Facilities } from "./facilities.js";
 import { traceCall } from "./trace-call.js";
 import type { Workplace } from "./workplace.js";

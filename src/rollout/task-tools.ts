@@ -1,11 +1,11 @@
 import { Environment } from "../environment/environment.js";
-import type { Instance } from "../environment/instance.js";
-import { startRemoteScenario } from "../environment/remote-scenario.js";
-import type { RunningScenario } from "../environment/scenario.js";
+import type { RunningScenario } from "../grading/local-scenario.js";
+import { startRemoteScenario } from "../grading/remote-scenario.js";
 import { LIMITS } from "../limits.js";
 import { connectBridge } from "../mcp/connect-image.js";
 import { isChosen } from "../mcp/tool-choice.js";
 import type { Task } from "../task/task.js";
+import type { Instance } from "../tools/instance.js";
 import type { Facilities } from "./facilities.js";
 import { connectHarborServer } from "./harbor-servers.js";
 import type { Scene } from "./scene.js";

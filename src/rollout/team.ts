@@ -1,5 +1,5 @@
-import type { RunningScenario } from "../environment/scenario.js";
 import { ProctorError } from "../errors.js";
+import type { RunningScenario } from "../grading/local-scenario.js";
 import type { BuiltTask } from "../image/built-task.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";

@@ -1,12 +1,12 @@
 import { z } from "zod";
-import type { Instance } from "../environment/instance.js";
-import { SUBMIT } from "../environment/remote-scenario.js";
-import type { RunningScenario } from "../environment/scenario.js";
-import { type ToolResult, textOf } from "../environment/tool.js";
 import { failure, failureOf, ProctorError } from "../errors.js";
+import type { RunningScenario } from "../grading/local-scenario.js";
+import { SUBMIT } from "../grading/remote-scenario.js";
 import { type Grade, ungraded } from "../store/records.js";
 import type { Call } from "../task/hud-entry.js";
 import type { GraderSpec } from "../task/task.js";
+import type { Instance } from "../tools/instance.js";
+import { type ToolResult, textOf } from "../tools/tool.js";
 
 const numbers = z.record(z.string(), z.number());
 const Scored = z.union([

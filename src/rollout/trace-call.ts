@@ -1,5 +1,5 @@
-import { type ToolResult, textOf } from "../environment/tool.js";
 import type { Store } from "../store/store.js";
+import { type ToolResult, textOf } from "../tools/tool.js";
 
 /** Characters of a call's arguments, and of its result. */
 const TRACED = 4096;

@@ -1,6 +1,6 @@
-import type { Instance } from "../environment/instance.js";
 import { graderPlan } from "../grading/grade-submission.js";
 import type { Attempt } from "../store/records.js";
+import type { Instance } from "../tools/instance.js";
 import { answerAgent } from "./agent-commands.js";
 import type { Facilities } from "./facilities.js";
 import { openScene, type Scene, type SceneOptions } from "./scene.js";

@@ -8,7 +8,7 @@ import { WRITABLE } from "../image/reusable-image.js";
 import type { ExecResult } from "../sandbox/command.js";
 import type { ContainerPlan } from "../sandbox/container.js";
 import type { Pool } from "../sandbox/pool.js";
-import { planOf, Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
+import { containerPlanOf, Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
 import type { Snapshot } from "../sandbox/snapshot.js";
 import { WORKSPACE } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
@@ -28,7 +28,7 @@ export function worktreePlan({ agentImage: image, task, reuse }: BuiltTask): Con
   const writable = reuse ? WRITABLE.agent : undefined;
   const isSystem = task.config.workspace.snapshot === "system";
   const reserved = isSystem ? [PRIVATE_MOUNT, ...(task.harbor ? [] : [GRADER_LAYER])] : [];
-  return planOf({
+  return containerPlanOf({
     image,
     isSystem,
     mounts: reserved.map((path) => ({ volume: NO_PRIVATE_FILES, path })),

@@ -3,8 +3,13 @@ import { type ErrorCode, ProctorError } from "../errors.js";
 import { GUEST } from "../image/guest-volume.js";
 import { KiB } from "../limits.js";
 import { ClippedOutput } from "./clipped-output.js";
-import { limitsHit } from "./command.js";
-import type { Sandbox } from "./sandbox.js";
+import { type Command, limitsHit, type SpawnOptions } from "./command.js";
+import type { SandboxProcess } from "./process.js";
+
+/** The part of a sandbox that applets need. */
+export interface Spawner {
+  spawn(command: Command, options: SpawnOptions): SandboxProcess;
+}
 
 /** By exit code: images/guest/main.go. Any other failure is the sandbox's state getting in the way. */
 const ERRORS: Record<number, ErrorCode> = {
@@ -21,7 +26,7 @@ export interface AppletOptions {
 
 /** Runs one of the guest's applets and yields its output. It throws, at the end, if the applet failed. */
 export async function* runApplet(
-  sandbox: Sandbox,
+  sandbox: Spawner,
   args: string[],
   { user, signal, input }: AppletOptions & { input?: AsyncIterable<Uint8Array> },
 ): AsyncGenerator<Buffer> {

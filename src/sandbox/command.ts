@@ -53,3 +53,9 @@ export function limitsHit({ outOfMemory, pidsExhausted }: Exit): string {
     pidsExhausted ? " The sandbox reached its limit of processes (environment.pids)." : "",
   ].join("");
 }
+
+export interface SpawnOptions extends CommandOptions {
+  signal?: AbortSignal;
+  /** @internal The command is Proctor's or the grader's, so the container can be reused even if it ran as root. */
+  trusted?: boolean;
+}

@@ -2,8 +2,7 @@ import { posix } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { ProctorError } from "../errors.js";
 import { formatBytes, LIMITS, MiB, type TreeLimits } from "../limits.js";
-import { type AppletOptions, runApplet } from "./applet.js";
-import type { Sandbox } from "./sandbox.js";
+import { type AppletOptions, runApplet, type Spawner } from "./applet.js";
 
 export type Bytes = string | Uint8Array | AsyncIterable<Uint8Array>;
 
@@ -53,7 +52,7 @@ export interface PackOptions extends AppletOptions {
 /** A sandbox's files, with the rights of its user. A relative path starts at its working folder. */
 export class SandboxFiles {
   /** @internal */
-  constructor(private readonly sandbox: Sandbox) {}
+  constructor(private readonly sandbox: Spawner & { cwd: string; untouchedUntil: number }) {}
 
   /** A file's bytes as they come. Anything but a regular file is refused, so a FIFO hangs nothing. */
   stream(path: string, options: AppletOptions & { limit?: number } = {}): AsyncGenerator<Uint8Array> {

@@ -3,7 +3,11 @@ import { createServer, type RequestListener, type Server } from "node:http";
 import { Duplex } from "node:stream";
 import { LIMITS } from "../limits.js";
 import type { SandboxProcess } from "./process.js";
-import type { Sandbox } from "./sandbox.js";
+
+/** The part of a sandbox that accepts connections from the programs inside it. */
+export interface Acceptor {
+  accept(address: string): SandboxProcess;
+}
 
 /** The ports on a sandbox's loopback that the control plane serves. */
 export const PORTS = { proxy: 61100, tools: 61101, gateway: 61102 };
@@ -30,13 +34,13 @@ type Serve = (socket: Duplex) => unknown;
 
 type Listening = { serve: Serve; sockets: Set<Duplex> };
 
-const servers = new WeakMap<Sandbox, Map<string, Listening>>();
+const servers = new WeakMap<Acceptor, Map<string, Listening>>();
 
 /**
  * Takes connections to a Unix socket or a port in the sandbox, until it ends. Beyond `atOnce`, they wait there.
  * A later call for the same address takes over, and ends the connections that are open.
  */
-export function listen(sandbox: Sandbox, address: string | number, atOnce: number, serve: Serve): void {
+export function listen(sandbox: Acceptor, address: string | number, atOnce: number, serve: Serve): void {
   const name = typeof address === "number" ? `127.0.0.1:${address}` : address;
   const all = servers.get(sandbox) ?? new Map<string, Listening>();
   const server = all.get(name) ?? { serve, sockets: new Set<Duplex>() };
@@ -80,7 +84,7 @@ export function serveEach(next: () => Promise<Accepted>, atOnce: number, serve: 
 }
 
 /** Serves HTTP on a port of the sandbox's loopback. Nothing listens on this machine. */
-export function serveInside(sandbox: Sandbox, port: number, handle: RequestListener): Server {
+export function serveInside(sandbox: Acceptor, port: number, handle: RequestListener): Server {
   const server = createServer(handle);
   listen(sandbox, port, LIMITS.connections, (socket) => server.emit("connection", socket));
   return server;

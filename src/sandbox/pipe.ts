@@ -1,6 +1,7 @@
 import type { Duplex } from "node:stream";
 import { messageOf, ProctorError } from "../errors.js";
-import { AttachDecoder, encodeFrame, FRAME, type Frame, FrameDecoder, MARKER } from "./frames.js";
+import type { GuestStdio } from "./backend.js";
+import { encodeFrame, FRAME, type Frame, FrameDecoder, MARKER } from "./frames.js";
 
 /** One conversation on a pipe. It ends with a `done` frame, or with the pipe. */
 export interface Channel {
@@ -26,17 +27,17 @@ export class Pipe {
   #failure: ProctorError | undefined;
   #onClosed!: (reason: ProctorError) => void;
 
-  constructor(socket: Duplex) {
+  constructor({ socket, output }: GuestStdio) {
     this.#socket = socket;
     this.closed = new Promise((resolve) => {
       this.#onClosed = resolve;
     });
-    const [attach, frames] = [new AttachDecoder(), new FrameDecoder()];
+    const frames = new FrameDecoder();
     let lastWords = "";
     socket.on("data", (chunk: Buffer) => {
       if (this.#failure) return;
       try {
-        for (const { isStdout, data } of attach.decode(chunk)) {
+        for (const { isStdout, data } of output.decode(chunk)) {
           if (isStdout) for (const frame of frames.decode(data)) this.#deliver(frame);
           else lastWords += data.subarray(0, Math.max(0, 500 - lastWords.length)).toString();
         }

@@ -4,17 +4,17 @@ import { Container, type ContainerPlan } from "./container.js";
 
 /** How long a container that nobody has asked for is kept. */
 export const IDLE_MS = 30_000;
-/** Of one task and role, started ahead. */
+/** The most containers of one task and role that are started ahead of time. */
 const MOST_AHEAD = 16;
 
-/** A container that is ready, starting or being reset. It gives nothing if that fails. */
+/** A container that is ready, starting or being reset. It resolves to undefined if that fails. */
 interface Spare {
   coming: Promise<Container | undefined>;
   isReady?: boolean;
   expiry?: NodeJS.Timeout;
 }
 
-interface Shelf {
+interface SpareList {
   plan: ContainerPlan;
   spares: Spare[];
   holds: number;
@@ -32,7 +32,7 @@ const keyOf = ({
 /** Containers that wait for a sandbox: new ones started ahead, and used ones that were reset. */
 export class Pool {
   readonly counts = { warm: 0, cold: 0, reused: 0, destroyed: 0 };
-  readonly #shelves = new Map<string, Shelf>();
+  readonly #lists = new Map<string, SpareList>();
   readonly #leaving = new Set<Promise<unknown>>();
   readonly #told = new Set<string>();
   #isClosed = false;
@@ -40,32 +40,32 @@ export class Pool {
   constructor(private readonly builder: Builder) {}
 
   async take(plan: ContainerPlan, signal?: AbortSignal): Promise<Container> {
-    for (let shelf = this.#shelves.get(keyOf(plan)); shelf?.spares.length; ) {
-      const spare = shelf.spares.findLast(({ isReady }) => isReady) ?? (shelf.spares[0] as Spare);
-      this.#drop(shelf, spare);
-      // Not in this turn: the caller's first command goes before the next start.
-      setTimeout(() => this.#refill(shelf), 50).unref();
+    for (let list = this.#lists.get(keyOf(plan)); list?.spares.length; ) {
+      const spare = list.spares.findLast(({ isReady }) => isReady) ?? (list.spares[0] as Spare);
+      this.#drop(list, spare);
+      // The delay lets the caller's first command run before the next container starts.
+      setTimeout(() => this.#refill(list), 50).unref();
       const container = await spare.coming;
       if (!container || container.pipe.failure) continue;
       this.counts.warm++;
       return container;
     }
     this.counts.cold++;
-    return Container.start(this.builder, plan, signal);
+    return Container.start(this.builder, plan, { signal });
   }
 
   /** Keeps one more container of this kind ready, until the hold is disposed of. */
   hold(plan: ContainerPlan): Disposable {
-    const shelf = this.#shelfOf(plan);
+    const list = this.#listOf(plan);
     let isHeld = true;
-    shelf.holds++;
-    this.#refill(shelf);
+    list.holds++;
+    this.#refill(list);
     return {
       [Symbol.dispose]: () => {
-        if (isHeld) shelf.holds--;
+        if (isHeld) list.holds--;
         isHeld = false;
-        for (const { expiry } of shelf.spares) expiry?.refresh();
-        this.#forgetIfEmpty(shelf);
+        for (const { expiry } of list.spares) expiry?.refresh();
+        this.#forgetIfEmpty(list);
       },
     };
   }
@@ -83,15 +83,13 @@ export class Pool {
       await container.remove("it could not be reset");
       return undefined;
     };
-    await this.#shelve(this.#shelfOf(container.plan), reset());
+    await this.#addSpare(this.#listOf(container.plan), reset());
   }
 
   /** Removes the containers of some tasks, or of all, that nobody holds. */
   async trim(tasks?: ReadonlySet<string>): Promise<void> {
-    for (const shelf of [...this.#shelves.values()].filter(
-      ({ plan }) => !tasks || tasks.has(plan.task ?? ""),
-    ))
-      for (const spare of shelf.spares.slice(this.#isClosed ? 0 : shelf.holds)) this.#discard(shelf, spare);
+    for (const list of [...this.#lists.values()].filter(({ plan }) => !tasks || tasks.has(plan.task ?? "")))
+      for (const spare of list.spares.slice(this.#isClosed ? 0 : list.holds)) this.#discard(list, spare);
     await Promise.all(this.#leaving);
   }
 
@@ -100,50 +98,55 @@ export class Pool {
     return this.trim();
   }
 
-  #shelfOf(plan: ContainerPlan): Shelf {
-    const shelf = this.#shelves.get(keyOf(plan)) ?? { plan, spares: [], holds: 0 };
-    this.#shelves.set(keyOf(plan), shelf);
-    return shelf;
+  #listOf(plan: ContainerPlan): SpareList {
+    const list = this.#lists.get(keyOf(plan)) ?? { plan, spares: [], holds: 0 };
+    this.#lists.set(keyOf(plan), list);
+    return list;
   }
 
   /** A start that fails is not repeated here. Whoever then needs a container meets the error. */
-  #refill(shelf: Shelf): void {
-    while (!this.#isClosed && shelf.spares.length < Math.min(shelf.holds, MOST_AHEAD))
-      void this.#shelve(
-        shelf,
-        Container.start(this.builder, shelf.plan).catch(() => undefined),
+  #refill(list: SpareList): void {
+    while (!this.#isClosed && list.spares.length < Math.min(list.holds, MOST_AHEAD))
+      void this.#addSpare(
+        list,
+        Container.start(this.builder, list.plan).catch(() => undefined),
       );
   }
 
-  async #shelve(shelf: Shelf, coming: Spare["coming"]): Promise<void> {
+  async #addSpare(list: SpareList, coming: Spare["coming"]): Promise<void> {
     const spare: Spare = { coming };
-    shelf.spares.push(spare);
+    list.spares.push(spare);
     spare.isReady = Boolean(await coming);
-    if (!shelf.spares.includes(spare)) return;
-    if (!spare.isReady) return this.#drop(shelf, spare);
+    if (!list.spares.includes(spare)) return;
+    if (!spare.isReady) return this.#drop(list, spare);
     spare.expiry = setTimeout(
-      () => shelf.spares.length > shelf.holds && this.#discard(shelf, spare),
+      () => list.spares.length > list.holds && this.#discard(list, spare),
       IDLE_MS,
     ).unref();
   }
 
-  #discard(shelf: Shelf, spare: Spare): void {
-    this.#drop(shelf, spare);
+  #discard(list: SpareList, spare: Spare): void {
+    this.#drop(list, spare);
     const leaving = spare.coming
       .then((container) => container?.remove("nobody needed it"))
       .finally(() => this.#leaving.delete(leaving));
     this.#leaving.add(leaving);
   }
 
-  #drop(shelf: Shelf, spare: Spare): void {
+  #drop(list: SpareList, spare: Spare): void {
     clearTimeout(spare.expiry);
-    shelf.spares.splice(shelf.spares.indexOf(spare), 1);
-    this.#forgetIfEmpty(shelf);
+    list.spares.splice(list.spares.indexOf(spare), 1);
+    this.#forgetIfEmpty(list);
   }
 
-  #forgetIfEmpty(shelf: Shelf): void {
-    const key = keyOf(shelf.plan);
-    if (shelf.holds === 0 && shelf.spares.length === 0 && this.#shelves.get(key) === shelf)
-      this.#shelves.delete(key);
+  #forgetIfEmpty(list: SpareList): void {
+    const key = keyOf(list.plan);
+    if (list.holds === 0 && list.spares.length === 0 && this.#lists.get(key) === list)
+      this.#lists.delete(key);
   }
+}
+
+/** What it takes to start sandboxes: an engine, a log, and optionally a pool of containers that are ready. */
+export interface SandboxHost extends Builder {
+  pool?: Pool;
 }

@@ -7,9 +7,8 @@ import { pipeline } from "node:stream/promises";
 import { codeOf, messageOf, ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import type { Network, Rule } from "../task/network.js";
-import { PORTS, serveInside } from "./listen.js";
+import { type Acceptor, PORTS, serveInside } from "./listen.js";
 import { decide, lists, rulesOf } from "./network-policy.js";
-import type { Sandbox } from "./sandbox.js";
 
 export interface Decision {
   host: string;
@@ -157,7 +156,7 @@ export function dialerOf(
 }
 
 /** Serves an HTTP proxy on the sandbox's loopback. */
-export function serveProxy(sandbox: Sandbox, dial: Dial): void {
+export function serveProxy(sandbox: Acceptor, dial: Dial): void {
   serveInside(sandbox, PORTS.proxy, (incoming, reply) => void forward(dial, incoming, reply)).on(
     "connect",
     (incoming, inside, head) => void tunnel(dial, incoming, inside, head),

@@ -3,18 +3,18 @@ import type { Duplex } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { z } from "zod";
 import { ProctorError } from "../errors.js";
-import type { Builder } from "../image/build-image.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Network } from "../task/network.js";
+import type { RootSnapshot } from "./backend.js";
 import { ClippedOutput } from "./clipped-output.js";
-import { type Command, type CommandOptions, checkCommand, type ExecResult } from "./command.js";
+import { type Command, checkCommand, type ExecResult, type SpawnOptions } from "./command.js";
 import { CommandChannel, type Consumer, type SpawnRequest } from "./command-channel.js";
 import { Container, type ContainerPlan, HOSTS } from "./container.js";
 import { type Bytes, chunksOf, SandboxFiles } from "./files.js";
 import { FRAME } from "./frames.js";
 import type { Pipe } from "./pipe.js";
-import type { Pool } from "./pool.js";
+import type { Pool, SandboxHost } from "./pool.js";
 import { inputOf, SandboxProcess } from "./process.js";
 import {
   type Dial,
@@ -46,17 +46,13 @@ export interface SandboxSpec extends Omit<ContainerPlan, "bridged">, ProxyHooks 
   network?: Network;
   /** More names for /etc/hosts, each with its address. */
   hosts?: Record<string, string>;
+  /** For a fork: the root file system that it starts with, in place of the image's. */
+  from?: RootSnapshot;
   /** Called once its container is gone. */
   onRemoved?(): Promise<void>;
   /** Seconds until it is removed, whatever it is doing. Zero is never. */
   ttl: number;
   signal?: AbortSignal;
-}
-
-export interface SpawnOptions extends CommandOptions {
-  signal?: AbortSignal;
-  /** @internal It is Proctor's or the grader's own, so even as root it leaves the container fit for reuse. */
-  trusted?: boolean;
 }
 
 export interface ExecOptions extends SpawnOptions {
@@ -67,7 +63,7 @@ export interface ExecOptions extends SpawnOptions {
   keep?: number;
 }
 
-export const planOf = ({
+export const containerPlanOf = ({
   image,
   role,
   resources,
@@ -112,7 +108,7 @@ export class Sandbox implements AsyncDisposable {
   readonly plan: ContainerPlan;
   /** @internal For every command. */
   readonly env: Record<string, string>;
-  /** @internal What ends with it. */
+  /** @internal These are closed when the sandbox ends. */
   readonly companions: { close(): Promise<void> }[] = [];
   /** @internal */
   untouchedUntil: number;
@@ -127,7 +123,7 @@ export class Sandbox implements AsyncDisposable {
   private constructor(container: Container, pool: Pool | undefined, spec: SandboxSpec) {
     const { id, image, ttl, env } = spec;
     this.#spec = spec;
-    this.plan = planOf(spec);
+    this.plan = containerPlanOf(spec);
     this.id = id ?? newId("sandbox");
     this.user = image.user || "0";
     this.cwd = image.workdir;
@@ -161,13 +157,14 @@ export class Sandbox implements AsyncDisposable {
     });
   }
 
-  static async start(builder: Builder & { pool?: Pool }, spec: SandboxSpec): Promise<Sandbox> {
-    const { signal, ttl } = spec;
-    const pool = spec.task === undefined ? undefined : builder.pool;
+  static async start(host: SandboxHost, spec: SandboxSpec): Promise<Sandbox> {
+    const { from, signal, ttl } = spec;
+    // The pool's containers have the image's files, so they cannot stand in for a fork.
+    const pool = spec.task === undefined || from ? undefined : host.pool;
     signal?.throwIfAborted();
     const container = await (pool
-      ? pool.take(planOf(spec), signal)
-      : Container.start(builder, planOf(spec), signal));
+      ? pool.take(containerPlanOf(spec), signal)
+      : Container.start(host, containerPlanOf(spec), { from, signal }));
     const sandbox = new Sandbox(container, pool, spec);
     if (signal?.aborted) await sandbox.close().then(() => signal.throwIfAborted());
     const hosts = Object.entries(spec.hosts ?? {}).map(([name, address]) => `${address}\t${name}\n`);
@@ -271,6 +268,12 @@ export class Sandbox implements AsyncDisposable {
    */
   async endProcesses(peek: readonly string[] = []): Promise<Peeked> {
     return this.#pipe.request(FRAME.endAll, { peek }, Peeked.parse);
+  }
+
+  /** @internal Saves the root file system. `Snapshot.take` also saves what is mounted. */
+  snapshotRoot(limit: number, signal?: AbortSignal): Promise<RootSnapshot> {
+    if (this.#failure) throw this.#failure;
+    return this.#container.snapshot(limit, signal);
   }
 
   /** Resolves once the container is removed, or reset for reuse. */

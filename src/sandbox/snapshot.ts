@@ -1,26 +1,27 @@
 import { buffer } from "node:stream/consumers";
 import { codeOf, ProctorError } from "../errors.js";
-import type { Builder, Image } from "../image/build-image.js";
-import { formatBytes, formatTreeLimits, LIMITS } from "../limits.js";
+import type { Image } from "../image/build-image.js";
+import { formatTreeLimits, LIMITS } from "../limits.js";
+import type { RootSnapshot } from "./backend.js";
 import { AS_PACKED } from "./files.js";
-import type { Pool } from "./pool.js";
+import type { SandboxHost } from "./pool.js";
 import { ROOT, Sandbox, type SandboxSpec } from "./sandbox.js";
 
-/** The engine's own snapshot of a container leaves out what is mounted. */
+/** A mounted folder. A backend's snapshot leaves these out, so they are copied through the guest. */
 interface Mounted {
   folder: string;
   archive: Buffer;
 }
-
-const tooLarge = (what: string, limit: string) =>
-  new ProctorError("too_large", `${what} over the limit of ${limit}.`, { blame: "agent" });
 
 async function packMounted(sandbox: Sandbox, folder: string, signal?: AbortSignal): Promise<Mounted> {
   for (let triesLeft = 2; ; triesLeft--) {
     try {
       return { folder, archive: await buffer(sandbox.files.pack(folder, { user: ROOT, signal })) };
     } catch (error) {
-      if (codeOf(error) === "too_large") throw tooLarge(`${folder} is`, formatTreeLimits(LIMITS.upload));
+      if (codeOf(error) === "too_large") {
+        const message = `${folder} is over the limit of ${formatTreeLimits(LIMITS.upload)}.`;
+        throw new ProctorError("too_large", message, { blame: "agent" });
+      }
       if (codeOf(error) !== "conflict" || triesLeft === 0) throw error;
     }
   }
@@ -32,15 +33,15 @@ export class Snapshot implements AsyncDisposable {
   readonly #release = this.#hold();
 
   private constructor(
-    private readonly builder: Builder & { pool?: Pool },
-    readonly image: Image,
+    private readonly host: SandboxHost,
+    private readonly image: Image,
     private readonly mounted: Mounted[],
-    private readonly isCommitted: boolean,
+    private readonly root?: RootSnapshot,
   ) {}
 
-  /** The sandbox's processes are paused meanwhile. `limit` is in bytes, of what differs from its image. */
+  /** `limit` is the most bytes that may differ from the sandbox's image. */
   static async take(
-    builder: Builder & { pool?: Pool },
+    host: SandboxHost,
     sandbox: Sandbox,
     limit: number,
     signal?: AbortSignal,
@@ -49,28 +50,25 @@ export class Snapshot implements AsyncDisposable {
     const folders = [...(writable ?? []), ...image.volumes];
     const mounted = await Promise.all(folders.map((folder) => packMounted(sandbox, folder, signal)));
     // A reused container's root is read-only, so those folders are all that can differ.
-    if (writable) return new Snapshot(builder, image, mounted, false);
-
-    if (image.layers >= LIMITS.layers) {
-      const message = `A snapshot adds a layer to its image, and this one has the limit of ${LIMITS.layers}. Fork an earlier sandbox.`;
-      throw new ProctorError("too_large", message);
-    }
-    const { containers } = builder.engine;
-    if ((await containers.changedBytes(sandbox.containerId)) > limit)
-      throw tooLarge("The sandbox's changes are", `${formatBytes(limit)} (environment.storage)`);
-    signal?.throwIfAborted();
-    const made = await containers.commit(sandbox.containerId);
-    return new Snapshot(builder, { ...image, ...made, layers: image.layers + 1 }, mounted, true);
+    return new Snapshot(
+      host,
+      image,
+      mounted,
+      writable ? undefined : await sandbox.snapshotRoot(limit, signal),
+    );
   }
 
-  /** A new sandbox with these files, and no process. */
+  /** Starts a new sandbox with these files, and none of the original's processes. */
   async start(spec: Omit<SandboxSpec, "image">): Promise<Sandbox> {
     const release = this.#hold();
-    // Containers that were started ahead have another image.
-    const task = this.isCommitted ? undefined : spec.task;
     let sandbox: Sandbox | undefined;
     try {
-      sandbox = await Sandbox.start(this.builder, { ...spec, image: this.image, task, onRemoved: release });
+      sandbox = await Sandbox.start(this.host, {
+        ...spec,
+        image: this.image,
+        from: this.root,
+        onRemoved: release,
+      });
       sandbox.untouchedUntil = 0;
       for (const { folder, archive } of this.mounted) {
         await sandbox.files.asRoot(["empty", folder], spec.signal);
@@ -90,9 +88,8 @@ export class Snapshot implements AsyncDisposable {
     return async () => {
       if (!isHeld) return;
       isHeld = false;
-      // If the engine cannot be asked now, the next sweep after this process removes it.
-      if (--this.#users === 0 && this.isCommitted)
-        await this.builder.engine.images.remove(this.image.name).catch(() => {});
+      // If the backend cannot be reached now, the first sweep after this process ends removes the snapshot.
+      if (--this.#users === 0) await this.root?.remove().catch(() => {});
     };
   }
 

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { Failure } from "../errors.js";
-import { Usage } from "./trajectory.js";
+import { Usage } from "./usage.js";
 
 // The shapes that are stored and given out. They are here because everything above shares them.
 

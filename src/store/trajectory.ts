@@ -1,19 +1,6 @@
 import { z } from "zod";
 import type { TraceEvent } from "./records.js";
-
-export const Usage = z.object({
-  input: z.number(),
-  output: z.number(),
-  cached: z.number().describe("Of the input."),
-});
-export type Usage = z.output<typeof Usage>;
-
-export const NO_USAGE: Usage = { input: 0, output: 0, cached: 0 };
-export const added = (a: Usage, b: Usage = NO_USAGE): Usage => ({
-  input: a.input + b.input,
-  output: a.output + b.output,
-  cached: a.cached + b.cached,
-});
+import { added, NO_USAGE, Usage } from "./usage.js";
 
 /** What a model said in one turn. */
 export const Said = z.object({

@@ -2,16 +2,9 @@ import { Duplex } from "node:stream";
 import { setImmediate as tick } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { AttachDecoder } from "../../src/engine/attach-decoder.js";
 import { ClippedOutput } from "../../src/sandbox/clipped-output.js";
-import {
-  AttachDecoder,
-  CHUNK,
-  encodeFrame,
-  FRAME,
-  FrameDecoder,
-  MARKER,
-  WINDOW,
-} from "../../src/sandbox/frames.js";
+import { CHUNK, encodeFrame, FRAME, FrameDecoder, MARKER, WINDOW } from "../../src/sandbox/frames.js";
 import { Pipe } from "../../src/sandbox/pipe.js";
 import { SandboxProcess } from "../../src/sandbox/process.js";
 
@@ -48,7 +41,7 @@ test("frames survive any preamble, stderr between them, and any cuts by the engi
 /** A command on a pipe whose far end is the test. */
 async function commandOnPipe(...sent: Buffer[]) {
   const socket = new Duplex({ read() {}, write: (_, __, done) => done() });
-  const running = new SandboxProcess(new Pipe(socket), {
+  const running = new SandboxProcess(new Pipe({ socket, output: new AttachDecoder() }), {
     shell: "x",
     env: {},
     cwd: "/",

@@ -5,8 +5,8 @@ import { codeOf, ProctorError } from "../../errors.js";
 import { LIMITS } from "../../limits.js";
 import { ClippedOutput } from "../../sandbox/clipped-output.js";
 import type { Sandbox } from "../../sandbox/sandbox.js";
-import type { Environment } from "../environment.js";
-import { resultOf } from "../tool.js";
+import type { Definition } from "../../tools/definition.js";
+import { resultOf } from "../../tools/tool.js";
 import { readPatch } from "./patch.js";
 import { SHOWN_BYTES } from "./shell.js";
 import { openText } from "./text-file.js";
@@ -57,7 +57,7 @@ async function applyPatch(sandbox: Sandbox, patch: string, signal: AbortSignal):
   return [...results].map(([path, content]) => `${content ? "Wrote" : "Deleted"} ${path}`).join("\n");
 }
 
-export function addFileTools(env: Environment, sandbox: Sandbox): void {
+export function addFileTools(definition: Definition, sandbox: Sandbox): void {
   const path = z.string().min(1).describe(`Absolute, or from ${sandbox.cwd}.`);
   const read = (file: string, signal: AbortSignal) =>
     sandbox.files.read(file, { limit: LIMITS.editedFile, signal });
@@ -70,7 +70,7 @@ export function addFileTools(env: Environment, sandbox: Sandbox): void {
       return `Edited ${file}.`;
     });
 
-  env.tool(
+  definition.addTool(
     "view_file",
     {
       description: "Show a text file with line numbers, or an image.",
@@ -84,13 +84,13 @@ export function addFileTools(env: Environment, sandbox: Sandbox): void {
         : numbered(openText(bytes, path).text, start, end);
     },
   );
-  env.tool(
+  definition.addTool(
     "write_file",
     { description: "Make a file, or replace all of one.", input: z.object({ path, content: z.string() }) },
     ({ path, content }, { signal }) =>
       inTurn(() => sandbox.files.write(path, content, { signal })).then(() => `Wrote ${path}.`),
   );
-  env.tool(
+  definition.addTool(
     "insert_in_file",
     {
       description: "Insert lines after a line of a file. After 0 is at the top.",
@@ -104,7 +104,7 @@ export function addFileTools(env: Environment, sandbox: Sandbox): void {
         return ended(lines.slice(0, after).join("")) + ended(content) + lines.slice(after).join("");
       }),
   );
-  env.tool(
+  definition.addTool(
     "replace_in_file",
     {
       description: "Replace text that occurs once in a file, or with `all` wherever it does.",
@@ -120,7 +120,7 @@ export function addFileTools(env: Environment, sandbox: Sandbox): void {
         return parts.join(replacement);
       }),
   );
-  env.tool(
+  definition.addTool(
     "apply_patch",
     {
       description:

@@ -1,11 +1,22 @@
 import { AsyncLocalStorage } from "node:async_hooks";
+import { ProctorError } from "../errors.js";
 import type { Connection, RequestOptions } from "../mcp/connection.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
-import type { Instance } from "./instance.js";
 import type { Scenario } from "./scenario.js";
-import type { Args, LocalTool, Tool, ToolResult } from "./tool.js";
+import {
+  type Args,
+  type ArgsOf,
+  type CallContext,
+  defineTool,
+  type InputSchema,
+  type LocalTool,
+  type Tool,
+  type ToolResult,
+  type ToolSettings,
+} from "./tool.js";
+import type { Toolbox } from "./toolbox.js";
 
-/** Tools from elsewhere. A `Connection` is one. */
+/** A provider of tools that are defined elsewhere, such as a `Connection` to an MCP server. */
 export interface Source extends Partial<Pick<Connection, "client" | "watchers" | "failure" | "refresh">> {
   alias: string;
   tools: Tool[];
@@ -49,11 +60,26 @@ export class Definition {
   readonly connectors: Connector[] = [];
   readonly mocks = new Map<string, unknown>();
   /** The rollout whose tool or scenario is running, so that `env.callTool` there reaches that rollout's tools. */
-  readonly running = new AsyncLocalStorage<Instance>();
+  readonly running = new AsyncLocalStorage<Toolbox>();
   isMock = false;
 
   constructor(
     readonly name: string,
     readonly options: EnvironmentOptions,
   ) {}
+
+  addTool<Schema extends InputSchema>(
+    name: string,
+    settings: ToolSettings<Schema>,
+    run?: (args: ArgsOf<Schema>, context: CallContext) => unknown,
+  ): void {
+    if (this.tools.has(name)) throw new ProctorError("conflict", `There is a tool ${name} already.`);
+    this.checkGroup(settings.group);
+    this.tools.set(name, defineTool(name, settings as ToolSettings, run as LocalTool["run"]));
+  }
+
+  checkGroup(group: string | undefined): void {
+    if (group !== undefined && !this.groups.has(group))
+      throw new ProctorError("not_found", `There is no group ${group}. Add it with \`group\` first.`);
+  }
 }

@@ -4,9 +4,11 @@ import { unlessAborted } from "../unless-aborted.js";
 import type { Definition, Source } from "./definition.js";
 import { argumentsOf, type ProviderCall } from "./provider-calls.js";
 import { type Route, routesOf } from "./routes.js";
+import type { ScenarioSteps } from "./scenario.js";
 import { withoutStrictNulls } from "./strict-schema.js";
 import {
   type Args,
+  type CallContext,
   type CallOptions,
   errorResult,
   type LocalTool,
@@ -17,13 +19,25 @@ import {
 } from "./tool.js";
 import { Toolbox } from "./toolbox.js";
 
+/** What a tool receives besides its arguments. The model sees none of it. */
+export interface ToolContext<Context = unknown> extends CallContext<Context> {
+  /** This rollout's tools and `state`. */
+  rollout: Instance<Context>;
+}
+
+/** Yields the prompt, receives the agent's answer, and yields the reward. */
+export type ScenarioFunction<Input = Args, Context = unknown> = (
+  args: Input,
+  rollout: Instance<Context>,
+) => ScenarioSteps;
+
 /** An environment for one rollout, with connections, tool groups and state of its own. */
 export class Instance<Context = unknown> extends Toolbox implements AsyncDisposable {
-  /** For a scenario and its tools to keep things in. */
+  /** A scenario and its tools can keep their own data here. */
   readonly state: Record<string, unknown> = {};
-  /** @internal Each hides some tools from the agent. */
+  /** @internal A tool is hidden from the agent if any of these returns true. */
   readonly filters: ((name: string, source?: Source) => boolean)[] = [];
-  /** @internal Hear when the list of tools has changed. */
+  /** @internal These are called when the list of tools has changed. */
   readonly watchers = new Set<() => void>();
   /** @internal A late call must not start its servers again. */
   isOver = false;
@@ -45,7 +59,7 @@ export class Instance<Context = unknown> extends Toolbox implements AsyncDisposa
     return this.#sources;
   }
 
-  /** The one that `connectSandbox` gave this rollout. */
+  /** The sandbox that `connectSandbox` started for this rollout. */
   get sandbox(): Sandbox {
     const found = this.#sources.find(({ sandbox }) => sandbox)?.sandbox;
     if (!found)
@@ -152,7 +166,7 @@ export class Instance<Context = unknown> extends Toolbox implements AsyncDisposa
         if (options.onSuspend) return resultOf(await options.onSuspend(error.call, error.message));
         throw error;
       }
-      // What the agent could not have helped must not end as its low score.
+      // Infrastructure failures are rethrown, so that the score is null instead of low.
       if (route.source?.failure) throw route.source.failure;
       if (error instanceof ProctorError && error.blame === "infrastructure") throw error;
       return errorResult(messageOf(error));
@@ -208,7 +222,7 @@ export class Instance<Context = unknown> extends Toolbox implements AsyncDisposa
     }
   }
 
-  /** @internal What an agent may have of it, as part of another environment. */
+  /** @internal Offers the tools that an agent may see as a source for another environment. */
   asSource(): Source {
     const rollout = this;
     return {

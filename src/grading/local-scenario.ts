@@ -1,43 +1,11 @@
-import type { z } from "zod";
 import { failure, failureOf, messageOf, ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
-import type { SubScoreInit } from "../graders/sub-score.js";
-import { parseResult } from "../grading/result-file.js";
 import { isChosen } from "../mcp/tool-choice.js";
 import { type Grade, ungraded } from "../store/records.js";
-import type { Instance } from "./instance.js";
-import type { Args } from "./tool.js";
-
-/** What a scenario's second yield gives. */
-export type Reward =
-  | number
-  | boolean
-  | {
-      score: number | null;
-      feedback?: string;
-      subscores?: SubScoreInit[];
-      metadata?: Record<string, unknown>;
-    };
-
-/** Yields the prompt, gets the agent's answer, and yields the reward. */
-export type ScenarioFunction<Input = Args, Context = unknown> = (
-  args: Input,
-  rollout: Instance<Context>,
-) => AsyncGenerator<string | Reward, unknown, string>;
-
-export interface ScenarioSettings<Schema extends z.ZodObject = z.ZodObject> {
-  description?: string;
-  input?: Schema;
-  /** The tools that the agent gets in this scenario. `*` stands for any text. */
-  include?: string[];
-  exclude?: string[];
-}
-
-export interface Scenario extends ScenarioSettings {
-  name: string;
-  input: z.ZodObject;
-  run: ScenarioFunction;
-}
+import type { Instance } from "../tools/instance.js";
+import type { Scenario } from "../tools/scenario.js";
+import type { Args } from "../tools/tool.js";
+import { parseResult } from "./result-file.js";
 
 /** A scenario that has been set up, here or on a server. */
 export interface RunningScenario {
@@ -57,7 +25,7 @@ function gradeOf(reward: unknown): Grade {
   return parseResult(Buffer.from(JSON.stringify(value)));
 }
 
-/** Infrastructure keeps its blame when it fails under an author's code. */
+/** An infrastructure failure keeps its blame, even when it surfaces in the scenario's own code. */
 function blamed(error: unknown, code: "scenario_failed" | "grader_crashed", what: string): ProctorError {
   if (error instanceof ProctorError && error.blame === "infrastructure") return error;
   return new ProctorError(code, `${what}: ${messageOf(error)}`, { cause: error });
@@ -69,7 +37,7 @@ export async function startScenario(
   rollout: Instance,
 ): Promise<RunningScenario> {
   const { name } = scenario;
-  const steps = scenario.run(parseInput(scenario.input.strict(), args), rollout);
+  const steps = scenario.run(parseInput(scenario.input.strict(), args), rollout as never);
   const close = () => rollout.within(() => steps.return(undefined));
   const first = await rollout
     .within(() => steps.next(""))

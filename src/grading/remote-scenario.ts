@@ -4,13 +4,13 @@ import { failure, failureOf, messageOf, ProctorError } from "../errors.js";
 import { LIMITS, nestsTooDeep } from "../limits.js";
 import { fitsAny } from "../mcp/tool-choice.js";
 import { Grade, SubScore, ungraded } from "../store/records.js";
-import type { Source } from "./definition.js";
-import type { Instance } from "./instance.js";
-import type { RunningScenario } from "./scenario.js";
-import { type Args, textOf, textOfBlock } from "./tool.js";
+import type { Source } from "../tools/definition.js";
+import type { Instance } from "../tools/instance.js";
+import { type Args, textOf, textOfBlock } from "../tools/tool.js";
+import type { RunningScenario } from "./local-scenario.js";
 
 // HUD v5's protocol: a scenario is a prompt that sets up, a hidden tool that takes the answer, and a
-// resource that grades when it is read. mcp-server.ts is the other end.
+// resource that grades when it is read. src/environment/mcp-server.ts implements the server's side.
 
 export const SUBMIT = "_hud_submit";
 const PATIENCE = { timeout: LIMITS.seconds * 1000 };

@@ -2,7 +2,6 @@ import type { CallToolResult, ContentBlock, Progress, Tool } from "@modelcontext
 import { z } from "zod";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
-import type { Instance } from "./instance.js";
 
 export type { CallToolResult as ToolResult, ContentBlock, Tool };
 export type Args = Record<string, unknown>;
@@ -24,15 +23,13 @@ export interface CallOptions {
   caller?: unknown;
 }
 
-/** What a tool gets besides its arguments. The model sees none of it. */
-export interface ToolContext<Context = unknown> {
+/** The part of a tool's context that describes the call. `ToolContext` adds the rollout. */
+export interface CallContext<Context = unknown> {
   /** The environment's `context`, or the rollout's. */
   context: Context;
-  /** This rollout's tools and `state`. */
-  rollout: Instance<Context>;
   /** Aborts when the call is cancelled or runs out of time. */
   signal: AbortSignal;
-  /** Of the HTTP request, when the environment is served. */
+  /** The headers of the HTTP request, when the environment is served. */
   headers: Headers;
   progress(message: string, total?: number): void;
   /** @internal */
@@ -57,8 +54,8 @@ export interface ToolSettings<Schema extends InputSchema = InputSchema> {
 export interface LocalTool extends Pick<ToolSettings, "group" | "timeout"> {
   listing: Tool;
   parse(args: Args): Args;
-  /** A tool without one is only a schema: every call suspends. */
-  run?(args: Args, context: ToolContext<never>): unknown;
+  /** Without this function the tool is only a schema, and every call suspends. */
+  run?(args: Args, context: CallContext<never>): unknown;
 }
 
 /** A tool throws this to say that its result must come from outside. */
@@ -117,7 +114,7 @@ export const errorResult = (text: string): CallToolResult => ({
 
 const IMAGES = { "89504e47": "image/png", ffd8ff: "image/jpeg", "47494638": "image/gif" };
 
-/** Text stays text, an MCP result stays as it is, an image's bytes become an image, and all else JSON. */
+/** Converts a tool's return value. Text and MCP results are kept, image bytes become an image, and the rest becomes JSON. */
 export function resultOf(value: unknown): CallToolResult {
   const { content } = (value ?? {}) as { content?: unknown };
   if (Array.isArray(content) && content.every((block) => typeof block?.type === "string"))
@@ -143,7 +140,7 @@ export function textOfBlock(block: ContentBlock): string {
   return `[${block.mimeType}]`;
 }
 
-/** A result's text, with a mark for each part that is none. */
+/** Returns a result's text, with a placeholder for each part that is not text. */
 export function textOf({ content, structuredContent }: CallToolResult): string {
   return content.length === 0 && structuredContent
     ? JSON.stringify(structuredContent)
