@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { tend } from "../src/api/tend.js";
-import type { Turn } from "../src/dispatch/player.js";
+import type { Turn } from "../src/dispatch/team-runner.js";
 import { LEASE, Presence } from "../src/dispatch/presence.js";
 import { JobLoop } from "../src/fleet/job-loop.js";
 import { Deliveries } from "../src/fleet/jobs.js";

@@ -5,7 +5,7 @@ import { readFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import pg from "pg";
 import { Proctor } from "../src/proctor.js";
-import { loadTask } from "../src/task/load-task.js";
+import { loadTask } from "../src/formats/load-task.js";
 import { type Cluster, query, startPostgres } from "../tests/support/postgres.js";
 import type { Load } from "./queue-worker.js";
 

@@ -13,7 +13,7 @@ export type { Audit, AuditOptions, Probe } from "./audit/audit.js";
 export type { Collected, GcOptions } from "./dispatch/collect-garbage.js";
 export type { Dispatcher, RunResult, RunState } from "./dispatch/dispatcher.js";
 export type { ForkOptions, GradeOptions, SandboxOptions } from "./dispatch/live-sandboxes.js";
-export type { RunOptions } from "./dispatch/plan.js";
+export type { RunOptions } from "./dispatch/run-spec.js";
 export type { ResumeOptions } from "./dispatch/queue.js";
 export type { Summary, Tally } from "./dispatch/summary.js";
 export type { Validation } from "./dispatch/validate.js";
@@ -36,7 +36,7 @@ export type { Step, Trajectory } from "./store/trajectory.js";
 export type { Usage } from "./store/usage.js";
 export type { WorkerInfo } from "./store/workers.js";
 export type { TaskConfig } from "./task/config.js";
-export { type LoadOptions, loadTask, loadTasks } from "./task/load-task.js";
+export { type LoadOptions, loadTask, loadTasks } from "./formats/load-task.js";
 export type { Task } from "./task/task.js";
 
 /** A score, or null with an error. `Grade.fromSubscores` and `Grade.gather` make one from weighted parts. */

@@ -10,7 +10,7 @@ import {
   type SandboxOptions,
 } from "./dispatch/live-sandboxes.js";
 import { LocalQueue } from "./dispatch/local-queue.js";
-import type { RunOptions } from "./dispatch/plan.js";
+import type { RunOptions } from "./dispatch/run-spec.js";
 import type { ResumeOptions } from "./dispatch/queue.js";
 import { type Validation, validateTask } from "./dispatch/validate.js";
 import { findEngine } from "./engine/discovery.js";
@@ -22,10 +22,10 @@ import { ProctorError } from "./errors.js";
 import { parseInput } from "./explain-issue.js";
 import type { FleetQueue } from "./fleet/fleet-queue.js";
 import { folderChanges } from "./grading/submission.js";
-import { buildTask } from "./image/built-task.js";
+import { buildTask } from "./session/built-task.js";
 import { newId } from "./new-id.js";
-import { makeAttempt } from "./rollout/attempt.js";
-import { Team } from "./rollout/team.js";
+import { makeAttempt } from "./session/attempt.js";
+import { Team } from "./session/team.js";
 import { Pool } from "./sandbox/pool.js";
 import type { Sandbox } from "./sandbox/sandbox.js";
 import { dataFolder } from "./store/database.js";

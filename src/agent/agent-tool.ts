@@ -8,7 +8,7 @@ import { type Args, type CallContext, resultOf, ToolSuspended } from "../tools/t
 import type { Agent } from "./agent.js";
 import { type Caller, runLoop } from "./loop.js";
 import { createAgent } from "./model-agent.js";
-import { Budget } from "./work.js";
+import { Budget } from "./context.js";
 
 export interface AgentToolOptions {
   /** An agent, or a model's name. */

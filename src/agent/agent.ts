@@ -9,7 +9,7 @@ import type { CallOptions, ContentBlock, ToolResult } from "../tools/tool.js";
 import type { AgentCall, AgentOptions, AgentResponse, LoopAgent, Maybe, Turn } from "./conversation.js";
 import { runLoop } from "./loop.js";
 import { LoopSettings } from "./settings.js";
-import { Budget, type Work } from "./work.js";
+import { Budget, type Work } from "./context.js";
 
 export interface AgentRunOptions extends Pick<CallOptions, "onSuspend"> {
   signal?: AbortSignal;

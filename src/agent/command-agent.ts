@@ -10,7 +10,7 @@ import { fileOf, findFile } from "../tree/tree.js";
 import { commandOf } from "./presets.js";
 import type { CommandSettings, PresetSettings } from "./settings.js";
 import { providerOf } from "./spec.js";
-import { Budget, record, type Work } from "./work.js";
+import { Budget, record, type Work } from "./context.js";
 
 const EXCHANGE = "/run/proctor";
 const PROMPT = `${EXCHANGE}/prompt.md`;

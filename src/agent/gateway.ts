@@ -15,7 +15,7 @@ import type { Sandbox } from "../sandbox/sandbox.js";
 import type { StopReason } from "../store/records.js";
 import { type Body, changesIn, inputsOf, toolsIn, withoutHostedTools } from "./gateway-inputs.js";
 import { gatewayVariables, keyless, type Route, routeOf, upstreamHeaders } from "./gateway-routes.js";
-import { estimated, record, secondsSince, type Work } from "./work.js";
+import { estimated, record, secondsSince, type Work } from "./context.js";
 
 export interface GatewayOptions {
   access: Access[];

@@ -10,7 +10,7 @@ import type { Instance } from "../tools/instance.js";
 import { type CallOptions, type ContentBlock, type ToolResult, textOf, textOfBlock } from "../tools/tool.js";
 import { unlessAborted } from "../unless-aborted.js";
 import type { AgentCall, AgentOptions, LoopAgent } from "./conversation.js";
-import { Budget, record, secondsSince, type Work } from "./work.js";
+import { Budget, record, secondsSince, type Work } from "./context.js";
 
 export interface LoopInput {
   prompt: string;

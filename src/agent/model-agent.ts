@@ -10,7 +10,7 @@ import { type ContentBlock, type ToolResult, textOfBlock } from "../tools/tool.j
 import { Agent } from "./agent.js";
 import type { AgentCall, AgentOptions, AgentResponse, Responder, Turn } from "./conversation.js";
 import { ModelSettings } from "./settings.js";
-import { estimated } from "./work.js";
+import { estimated } from "./context.js";
 
 export interface ModelOptions
   extends Omit<ModelSettings, keyof AgentOptions | "model">,

@@ -3,7 +3,7 @@ import { type SSEStreamingApi, streamSSE } from "hono/streaming";
 import { z } from "zod";
 import { AgentJson, type AgentSpec } from "../agent/spec.js";
 import { statusOf } from "../dispatch/dispatcher.js";
-import { RunSettings } from "../dispatch/plan.js";
+import { RunSettings } from "../dispatch/run-spec.js";
 import { Summary } from "../dispatch/summary.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";

@@ -69,7 +69,7 @@ export async function work(proctor: Proctor, options: WorkOptions = {}): Promise
   const [{ Deliveries }, { JobLoop }, { EngineStage }, link] = await Promise.all([
     import("../fleet/jobs.js"),
     import("../fleet/job-loop.js"),
-    import("../fleet/stage.js"),
+    import("../fleet/task-cache.js"),
     import("../fleet/link.js"),
   ]);
   const outward = await link.addressToward(store.postgres.host);

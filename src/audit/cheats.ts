@@ -1,5 +1,5 @@
 import { posix } from "node:path";
-import { RESULT } from "../grading/grader-program.js";
+import { RESULT } from "../grading/kinds/program.js";
 import { quoted } from "../shell-quote.js";
 import { PRIVATE, type Task, WORKSPACE } from "../task/task.js";
 import { type Entry, fileOf, isWithin, type Tree } from "../tree/tree.js";

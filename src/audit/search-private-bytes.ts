@@ -1,6 +1,6 @@
 import { ProctorError } from "../errors.js";
 import type { Builder } from "../image/build-image.js";
-import type { BuiltTask } from "../image/built-task.js";
+import type { BuiltTask } from "../session/built-task.js";
 import { GUEST } from "../image/guest-volume.js";
 import { MiB } from "../limits.js";
 import { startWorktree } from "../rollout/worktree.js";

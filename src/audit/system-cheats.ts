@@ -1,8 +1,8 @@
 import { posix } from "node:path";
-import { RESULT } from "../grading/grader-program.js";
+import { RESULT } from "../grading/kinds/program.js";
 import { MiB } from "../limits.js";
 import { quoted } from "../shell-quote.js";
-import { LOGS, TESTS } from "../task/harbor/parts.js";
+import { LOGS, TESTS } from "../formats/harbor/parts.js";
 import type { Task } from "../task/task.js";
 import { contentOf, type FileEntry, fileOf, type Tree } from "../tree/tree.js";
 import { type Cheat, proveIf, type Target } from "./cheats.js";

@@ -1,6 +1,6 @@
 import { parse } from "yaml";
 import { type AgentSpec, expanded } from "../agent/spec.js";
-import type { Watch } from "../dispatch/plan.js";
+import type { Watch } from "../dispatch/run-spec.js";
 import { messageOf, ProctorError } from "../errors.js";
 import type { Proctor } from "../proctor.js";
 import { engineUnlessFleet, withProctor } from "./control-plane.js";

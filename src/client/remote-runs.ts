@@ -3,7 +3,7 @@ import type { Agent } from "../agent/agent.js";
 import type { AgentSpec } from "../agent/spec.js";
 import type { RunResult, RunState } from "../dispatch/dispatcher.js";
 import type { Supplied } from "../dispatch/inputs.js";
-import type { RunOptions } from "../dispatch/plan.js";
+import type { RunOptions } from "../dispatch/run-spec.js";
 import { codeOf, ProctorError } from "../errors.js";
 import type { Format } from "../export/formats.js";
 import type { TrainingRecord } from "../export/training.js";

@@ -1,13 +1,13 @@
 import { setMaxListeners } from "node:events";
 import { failureOf, ProctorError } from "../errors.js";
-import type { Facilities } from "../rollout/facilities.js";
+import type { Facilities } from "../rollout/runtime.js";
 import type { Rollout } from "../store/records.js";
 import type { Brief, Ending } from "../store/rollout-rows.js";
 import { type Admission, shareOf } from "./admission.js";
 import { CANCELLED, overBudget, PLAYED_OUT } from "./endings.js";
 import type { Inputs } from "./inputs.js";
-import type { Cell, RunSpec } from "./plan.js";
-import { Player } from "./player.js";
+import type { Cell, RunSpec } from "./run-spec.js";
+import { Player } from "./team-runner.js";
 
 const ENGINE_PATIENCE_MS = 120_000;
 const HEARTBEAT_MS = 1000;

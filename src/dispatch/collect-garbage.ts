@@ -1,8 +1,8 @@
 import { z } from "zod";
 import { forgetUse, lastUse } from "../engine/last-use.js";
 import { parseInput } from "../explain-issue.js";
-import type { Facilities } from "../rollout/facilities.js";
-import type { RunSpec } from "./plan.js";
+import type { Facilities } from "../rollout/runtime.js";
+import type { RunSpec } from "./run-spec.js";
 
 const DAY_MS = 86_400_000;
 /** The images that Proctor builds again by itself when they are needed. */

@@ -9,7 +9,7 @@ import type { RunRecord } from "../store/runs.js";
 import type { Store } from "../store/store.js";
 import { type StoredTask, storeTask } from "../task/stored-task.js";
 import { Supplied } from "./inputs.js";
-import { cellsOf, passesOf, type RunOptions, RunSettings, type RunSpec, rolloutsOf } from "./plan.js";
+import { cellsOf, passesOf, type RunOptions, RunSettings, type RunSpec, rolloutsOf } from "./run-spec.js";
 import type { Queue, ResumeOptions } from "./queue.js";
 import { type Summary, summarize } from "./summary.js";
 

@@ -1,6 +1,6 @@
 import type { Host } from "../engine/host.js";
 import { codeOf, messageOf, ProctorError } from "../errors.js";
-import type { Facilities } from "../rollout/facilities.js";
+import type { Facilities } from "../rollout/runtime.js";
 import type { Rollout } from "../store/records.js";
 import type { RunRecord, Runs } from "../store/runs.js";
 import { restoreTask } from "../task/stored-task.js";
@@ -9,7 +9,7 @@ import { ActiveRun, type Dispatching } from "./active-run.js";
 import { Admission } from "./admission.js";
 import { CANCELLED } from "./endings.js";
 import type { Inputs, Supplied } from "./inputs.js";
-import { type Cell, cellsOf, type RunSpec, type Watch } from "./plan.js";
+import { type Cell, cellsOf, type RunSpec, type Watch } from "./run-spec.js";
 import type { Queue, ResumeOptions } from "./queue.js";
 
 /** The queue of one process, which plays its own runs on its own engine. */

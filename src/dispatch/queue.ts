@@ -1,7 +1,7 @@
 import type { Rollout } from "../store/records.js";
 import type { RunRecord, Runs } from "../store/runs.js";
 import type { Supplied } from "./inputs.js";
-import type { Cell, RunOptions, RunSpec, Watch } from "./plan.js";
+import type { Cell, RunOptions, RunSpec, Watch } from "./run-spec.js";
 
 /** What the store does not have of a run. */
 export type ResumeOptions = Watch & Partial<Pick<RunOptions, "tasks" | "agent">>;

@@ -2,7 +2,7 @@ import { z } from "zod";
 import { Blame } from "../errors.js";
 import type { Brief } from "../store/rollout-rows.js";
 import { beats } from "../task/task.js";
-import type { RunSpec } from "./plan.js";
+import type { RunSpec } from "./run-spec.js";
 
 export const Tally = z.object({
   rollouts: z.int(),

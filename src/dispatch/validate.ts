@@ -1,10 +1,10 @@
 import { UNCHANGED_SEED } from "../grading/submission.js";
-import { buildTask } from "../image/built-task.js";
+import { buildTask } from "../session/built-task.js";
 import { newId } from "../new-id.js";
-import { makeAttempt } from "../rollout/attempt.js";
-import type { Facilities } from "../rollout/facilities.js";
+import { makeAttempt } from "../session/attempt.js";
+import type { Facilities } from "../rollout/runtime.js";
 import { playRollout } from "../rollout/rollout.js";
-import { Team } from "../rollout/team.js";
+import { Team } from "../session/team.js";
 import { Grade } from "../store/records.js";
 import { hasSolution, isServerGraded, outgrowsWorktree, type Task } from "../task/task.js";
 

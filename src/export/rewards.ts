@@ -1,4 +1,4 @@
-import type { RunSpec } from "../dispatch/plan.js";
+import type { RunSpec } from "../dispatch/run-spec.js";
 import { summarize } from "../dispatch/summary.js";
 import type { Brief } from "../store/rollout-rows.js";
 

@@ -1,5 +1,5 @@
 import { setImmediate as breathe } from "node:timers/promises";
-import type { RunSpec } from "../dispatch/plan.js";
+import type { RunSpec } from "../dispatch/run-spec.js";
 import type { Rollout } from "../store/records.js";
 import type { Store } from "../store/store.js";
 import { type Trajectory, trajectoryOf } from "../store/trajectory.js";

@@ -1,5 +1,5 @@
 import { overBudget, PLAYED_OUT } from "../dispatch/endings.js";
-import type { RunSpec } from "../dispatch/plan.js";
+import type { RunSpec } from "../dispatch/run-spec.js";
 import type { Ending } from "../store/rollout-rows.js";
 import { isQueue } from "../store/runs.js";
 import type { Store } from "../store/store.js";

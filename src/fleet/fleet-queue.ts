@@ -2,7 +2,7 @@ import { json } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
 import { CANCELLED } from "../dispatch/endings.js";
 import type { Inputs, Supplied } from "../dispatch/inputs.js";
-import type { Cell, RunSpec, Watch } from "../dispatch/plan.js";
+import type { Cell, RunSpec, Watch } from "../dispatch/run-spec.js";
 import type { Queue, ResumeOptions } from "../dispatch/queue.js";
 import type { Log } from "../engine/host-program.js";
 import { type ErrorCode, messageOf, ProctorError } from "../errors.js";

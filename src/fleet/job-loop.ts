@@ -11,7 +11,7 @@ import type { QueuedRun } from "./feed.js";
 import type { FleetQueue } from "./fleet-queue.js";
 import type { Deliveries, Delivery } from "./jobs.js";
 import type { Place } from "./layout.js";
-import type { Stage } from "./stage.js";
+import type { Stage } from "./task-cache.js";
 
 /** A rollout that takes down every worker who plays it must not go round for ever. */
 export const MOST_DELIVERIES = 10;

@@ -1,4 +1,4 @@
-import { type RunSpec, variantsOf } from "../dispatch/plan.js";
+import { type RunSpec, variantsOf } from "../dispatch/run-spec.js";
 import type { StoredTask } from "../task/stored-task.js";
 import type { Variant } from "../variants.js";
 

@@ -1,7 +1,7 @@
 import type { Host } from "../engine/host.js";
 import { codeOf } from "../errors.js";
 import type { Ask, Shell } from "../graders/surroundings.js";
-import type { BuiltTask } from "../image/built-task.js";
+import type { BuiltTask } from "../session/built-task.js";
 import { GUEST, GUEST_PROGRAMS } from "../image/guest-volume.js";
 import { formatTreeLimits, GiB, LIMITS } from "../limits.js";
 import { ClippedOutput } from "../sandbox/clipped-output.js";

@@ -15,7 +15,7 @@ import {
   withLinksContained,
   withPlainModes,
 } from "../tree/tree.js";
-import type { Collected } from "./artifacts.js";
+import type { Collected } from "./captures/artifacts.js";
 
 /** What is running beside a grader. */
 export interface Neighbours {

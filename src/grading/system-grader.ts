@@ -1,4 +1,4 @@
-import type { BuiltTask } from "../image/built-task.js";
+import type { BuiltTask } from "../session/built-task.js";
 import { volumeFromImage } from "../image/filled-volume.js";
 import {
   GRADER_LAYER,

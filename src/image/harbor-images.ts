@@ -1,5 +1,5 @@
 import { posix } from "node:path";
-import type { Harbor, Startup, Verifier } from "../task/harbor/parts.js";
+import type { Harbor, Startup, Verifier } from "../formats/harbor/parts.js";
 import { PRIVATE, type Task } from "../task/task.js";
 import { placedUnder, subtree } from "../tree/tree.js";
 import { type AgentLayer, withAgentLayer } from "./agent-layer.js";

@@ -4,7 +4,7 @@ import { z } from "zod";
 import { readAnswer } from "../agent/command-agent.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
-import { withholdsOutput } from "../grading/grade-submission.js";
+import { withholdsOutput } from "../grading/worktree-grader.js";
 import { LIMITS } from "../limits.js";
 import { answerCalls } from "../sandbox/calls.js";
 import type { Attempt } from "../store/records.js";
@@ -16,13 +16,13 @@ import { LEFT_OUT } from "../tree/scan-folder.js";
 import { fileOf } from "../tree/tree.js";
 import { wholeNumber } from "../whole-number.js";
 import { agentViewOf, describeToAgent } from "./agent-view.js";
-import { makeAttempt } from "./attempt.js";
+import { makeAttempt } from "../session/attempt.js";
 import { attemptTable, diffOf, logNamesOf, logOf, shortId } from "./attempt-text.js";
 import { workOf } from "./collect.js";
-import type { Facilities } from "./facilities.js";
+import type { Facilities } from "./runtime.js";
 import { MAIN_FILE, Shelf } from "./sharing.js";
 import { traceCall } from "./trace-call.js";
-import type { Workplace } from "./workplace.js";
+import type { Workplace } from "../session/session.js";
 import { commitWorktree, replaceWorktree } from "./worktree.js";
 
 /** images/guest/calls.go connects to it. */

@@ -6,10 +6,10 @@ import { LIMITS } from "../limits.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
 import type { Instance } from "../tools/instance.js";
 import { agentViewOf, describeToAgent } from "./agent-view.js";
-import { makeAttempt } from "./attempt.js";
+import { makeAttempt } from "../session/attempt.js";
 import { workOf } from "./collect.js";
-import type { Facilities } from "./facilities.js";
-import type { Workplace } from "./workplace.js";
+import type { Facilities } from "./runtime.js";
+import type { Workplace } from "../session/session.js";
 
 function addSubmit(env: Environment, facilities: Facilities, workplace: Workplace): void {
   const { member } = workplace;

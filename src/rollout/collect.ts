@@ -1,8 +1,8 @@
 import { failureOf } from "../errors.js";
-import { collectArtifacts, filesOf } from "../grading/artifacts.js";
-import { type Graded, type GradingOptions, gradeSubmission } from "../grading/grade-submission.js";
+import { collectArtifacts, filesOf } from "../grading/captures/artifacts.js";
+import { type Graded, type GradingOptions, gradeSubmission } from "../grading/worktree-grader.js";
 import { type Neighbours, type Submission, snapshot } from "../grading/submission.js";
-import type { BuiltTask } from "../image/built-task.js";
+import type { BuiltTask } from "../session/built-task.js";
 import { mirrorLoopback } from "../sandbox/forward.js";
 import { Snapshot } from "../sandbox/snapshot.js";
 import { ungraded } from "../store/records.js";
@@ -10,11 +10,11 @@ import { MAIN } from "../task/service-settings.js";
 import { outgrowsWorktree } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
 import { withLinksContained } from "../tree/tree.js";
-import type { Facilities } from "./facilities.js";
-import { openScene, type Scene } from "./scene.js";
-import { agentHostsOf } from "./services.js";
-import { beginStep } from "./steps.js";
-import type { Member } from "./team.js";
+import type { Facilities } from "./runtime.js";
+import { openScene, type Scene } from "../session/task-sandbox.js";
+import { agentHostsOf } from "../session/services.js";
+import { beginStep } from "../session/begin-step.js";
+import type { Member } from "../session/team.js";
 
 /** All that a grader can reach: the services and, if the task asks, what listens in the agent's container. */
 function neighboursOf(built: BuiltTask, { sandbox, services }: Scene, signal?: AbortSignal): Neighbours {

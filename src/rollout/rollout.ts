@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { ANSWER, readAnswer, type Worked } from "../agent/command-agent.js";
 import { type ChosenAgent, isInstance } from "../agent/spec.js";
-import { Budget, type Work } from "../agent/work.js";
+import { Budget, type Work } from "../agent/context.js";
 import { failureOf } from "../errors.js";
 import type { Submission } from "../grading/submission.js";
 import { LIMITS } from "../limits.js";
@@ -13,13 +13,13 @@ import { outgrowsWorktree, type Task } from "../task/task.js";
 import { hashTree } from "../tree/tree.js";
 import { unlessAborted } from "../unless-aborted.js";
 import type { Variant } from "../variants.js";
-import { makeAttempt } from "./attempt.js";
+import { makeAttempt } from "../session/attempt.js";
 import { workOf } from "./collect.js";
-import type { Facilities } from "./facilities.js";
+import type { Facilities } from "./runtime.js";
 import { runAgent } from "./run-agent.js";
-import { SETUP_TIMEOUT, taskAt } from "./steps.js";
-import type { Member } from "./team.js";
-import { advance, openWorkplace, type Workplace } from "./workplace.js";
+import { SETUP_TIMEOUT, taskAt } from "../session/begin-step.js";
+import type { Member } from "../session/team.js";
+import { advance, openWorkplace, type Workplace } from "../session/session.js";
 
 /** Seconds that the agent's sandbox may live beyond the agent's own time. */
 const OVERHEAD = 900;

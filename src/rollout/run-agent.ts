@@ -6,8 +6,8 @@ import {
   type Worked,
 } from "../agent/command-agent.js";
 import { type ChosenAgent, isInstance } from "../agent/spec.js";
-import type { Facilities } from "./facilities.js";
-import type { Workplace } from "./workplace.js";
+import type { Facilities } from "./runtime.js";
+import type { Workplace } from "../session/session.js";
 
 /** Lets any kind of agent work. Each kind's code is loaded when it is needed. */
 export async function runAgent(
@@ -23,7 +23,7 @@ export async function runAgent(
   }
   if (agent === "oracle") {
     if (!task.served || !workplace.bridged) return runOracle(assignment);
-    const said = await (await import("./tool-scenario.js")).playSolution(
+    const said = await (await import("../grading/kinds/tool-calls.js")).playSolution(
       workplace.bridged,
       task.served.solution,
       signal,

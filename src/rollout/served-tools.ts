@@ -5,9 +5,9 @@ import { PORTS, serveInside } from "../sandbox/listen.js";
 import type { Store } from "../store/store.js";
 import type { Instance } from "../tools/instance.js";
 import { toolServer } from "../tools/tool-server.js";
-import type { Facilities } from "./facilities.js";
+import type { Facilities } from "./runtime.js";
 import { traceCall } from "./trace-call.js";
-import type { Workplace } from "./workplace.js";
+import type { Workplace } from "../session/session.js";
 
 /** An agent needs few, and may be hostile. */
 const SESSIONS = 16;

@@ -4,7 +4,7 @@ import { LIMITS } from "../limits.js";
 import type { SharedItem } from "../store/records.js";
 import type { Store } from "../store/store.js";
 import { contentOf, findFile, type Tree } from "../tree/tree.js";
-import type { Member } from "./team.js";
+import type { Member } from "../session/team.js";
 
 type Kind = SharedItem["kind"];
 

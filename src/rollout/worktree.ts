@@ -1,6 +1,6 @@
 import { ProctorError } from "../errors.js";
 import type { Builder } from "../image/build-image.js";
-import type { BuiltTask } from "../image/built-task.js";
+import type { BuiltTask } from "../session/built-task.js";
 import { GRADER_LAYER, variablesOf } from "../image/grader-image.js";
 import { GUEST_PROGRAMS } from "../image/guest-volume.js";
 import { NO_PRIVATE_FILES, PRIVATE_MOUNT } from "../image/private-volume.js";
@@ -13,7 +13,7 @@ import type { Snapshot } from "../sandbox/snapshot.js";
 import { WORKSPACE } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
 import { type Tree, withLinksContained } from "../tree/tree.js";
-import { agentHostsOf } from "./services.js";
+import { agentHostsOf } from "../session/services.js";
 
 /** The engine's, for an image that sets none. */
 const DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { failureOf, ProctorError } from "../errors.js";
 import { KiB } from "../limits.js";
-import type { Startup } from "../task/harbor/parts.js";
+import type { Startup } from "../formats/harbor/parts.js";
 import type { Health } from "../task/service-settings.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, limitsHit } from "./command.js";

@@ -2,8 +2,8 @@ import type { Secrets } from "../mask-secrets.js";
 import type { Tree } from "../tree/tree.js";
 import type { Check } from "./check.js";
 import type { TaskConfig } from "./config.js";
-import type { Harbor } from "./harbor/parts.js";
-import type { Call } from "./hud-entry.js";
+import type { Harbor } from "../formats/harbor/parts.js";
+import type { Call } from "../formats/hud/rows.js";
 
 /** Where the worktree is, in the agent's sandbox and in the grader's. */
 export const WORKSPACE = "/workspace";

@@ -215,7 +215,7 @@ test("gc removes what is old and unused, and a dry run nothing", async () => {
     { "seed/a": text },
   );
   const { agentImage, graderImage, privateVolume } = await (
-    await import("../../src/image/built-task.js")
+    await import("../../src/session/built-task.js")
   ).buildTask(own, fresh);
   const { rollouts } = await own.run({ tasks: [fresh], agent: { command: "touch b" } });
   const among = [agentImage.name, graderImage.name, privateVolume.name];

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { rolloutsOf } from "../../src/dispatch/plan.js";
+import { rolloutsOf } from "../../src/dispatch/run-spec.js";
 import { Layout } from "../../src/fleet/layout.js";
 
 const small = fc.integer({ min: 1, max: 4 });

@@ -3,7 +3,7 @@ import { chmodSync, chownSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { thisHost } from "../../src/engine/host.js";
-import { buildTask } from "../../src/image/built-task.js";
+import { buildTask } from "../../src/session/built-task.js";
 import { loadTask, Proctor } from "../../src/index.js";
 import { cli } from "../support/cli.js";
 import { openProctor } from "../support/control-plane.js";

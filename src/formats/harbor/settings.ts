@@ -1,0 +1,98 @@
+import { ProctorError } from "../../errors.js";
+import { isMap } from "../../is-map.js";
+import { MiB } from "../../limits.js";
+import type { TaskConfig } from "../../task/config.js";
+import { parseConfigFile } from "../../task/config-file.js";
+import type { HostVariables } from "../../task/host-grants.js";
+import type { Network } from "../../task/network.js";
+import { type Health, healthOf } from "../../task/service-settings.js";
+import type { TaskFiles } from "../../task/task-files.js";
+import type { Environment, Healthcheck, PhaseNetwork, TaskToml } from "./task-toml.js";
+
+// From Harbor's words to Proctor's.
+
+export const TOML = "task.toml";
+
+export function networkOf({ network_mode, allowed_hosts = [] }: PhaseNetwork): Network | undefined {
+  if (network_mode === "allowlist") return { allow: allowed_hosts };
+  return network_mode && (network_mode === "public" ? "open" : "none");
+}
+
+export const baselineOf = (environment: Environment): Network =>
+  networkOf(environment) ?? (environment.allow_internet === false ? "none" : "open");
+
+/** Harbor leaves unlimited what a task does not ask for. Proctor limits every container. */
+export const resourcesOf = ({ cpus = 1, memory, memory_mb = memory ?? 2048 }: Environment) => ({
+  cpus,
+  memory: memory_mb * MiB,
+  pids: 2048,
+});
+
+export function checkOf(check: Healthcheck | undefined): Health | undefined {
+  if (!check) return undefined;
+  const {
+    command,
+    interval_sec: interval,
+    timeout_sec: timeout,
+    start_period_sec: start_period,
+    retries,
+  } = check;
+  return healthOf({ test: ["CMD-SHELL", command], interval, timeout, start_period, retries });
+}
+
+/** As in Harbor, only a value that is all of `${NAME}` or `${NAME:-default}` is the machine's. */
+export function variablesFrom(table: Record<string, string>, reader: string, host: HostVariables) {
+  const entries = Object.entries(table).map(([key, value]) => {
+    const [, name, fallback] = /^\$\{([^}:]+)(?::-(.*))?\}$/.exec(value) ?? [];
+    return [key, name ? host.get(reader, name, fallback) : value] as const;
+  });
+  return Object.fromEntries(entries);
+}
+
+const flattened = (value: unknown, path: string): string[] =>
+  isMap(value)
+    ? Object.entries(value).flatMap(([key, each]) => flattened(each, path ? `${path}.${key}` : key))
+    : [`${path}=${JSON.stringify(value, (_, each) => (typeof each === "bigint" ? Number(each) : each))}`];
+
+/** Keys of task.yaml that mean nothing to a task whose worktree is no seed, and whose grader is test.sh. */
+const FOREIGN =
+  /^(workspace\.|environment\.reuse|grader\.(command|checks|entrypoint|scenario|setup|private|protect|expose|isolation|allow_links|args)\b)/;
+
+export interface Settings {
+  config: TaskConfig;
+  /** Whether the user chose this key's value, which then holds in every step. */
+  isSet(key: string): boolean;
+}
+
+/** The task as task.yaml would have it, with `[metadata.proctor]` and then `--set` laid over. */
+export function settingsOf(
+  files: TaskFiles,
+  toml: TaskToml,
+  base: object,
+  set: readonly string[] = [],
+): Settings {
+  const own = flattened(toml.metadata?.proctor ?? {}, "");
+  const all = [...own, ...set];
+  const name = files.nameOf(TOML);
+  const reworded = (message: string) =>
+    own
+      .reduce(
+        (text, setting) => text.replaceAll(`--set ${setting}`, () => `${name}, metadata.proctor`),
+        message,
+      )
+      .replaceAll(`${name}:1:`, () => `${name}:`);
+  try {
+    const { config, warnings } = parseConfigFile(Buffer.from(JSON.stringify(base)), name, all);
+    const keys = all.map((setting) => setting.split("=")[0]?.trim() ?? "");
+    const ignored = keys.filter((key) => FOREIGN.test(key));
+    files.warnings.push(
+      ...warnings.map(reworded),
+      ...ignored.map((key) => `${key} has no effect on a Harbor task.`),
+    );
+    config.workspace.snapshot = "system";
+    return { config, isSet: (key) => keys.some((each) => `${each}.`.startsWith(`${key}.`)) };
+  } catch (cause) {
+    if (!(cause instanceof ProctorError)) throw cause;
+    throw new ProctorError(cause.code, reworded(cause.message), { cause });
+  }
+}

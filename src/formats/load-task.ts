@@ -1,0 +1,103 @@
+import { stat } from "node:fs/promises";
+import { basename, dirname, join, resolve } from "node:path";
+import pLimit from "p-limit";
+import { contentHash } from "../content-hash.js";
+import { messageOf, ProctorError } from "../errors.js";
+import { LIMITS } from "../limits.js";
+import { LEFT_OUT, scanFolder } from "../tree/scan-folder.js";
+import { completed, subtree, type Tree } from "../tree/tree.js";
+import { type Filters, filterOf, findTasks, HUD_FILE, TASK_FILES } from "./dataset.js";
+import { loadHarborTask } from "./harbor/load-harbor.js";
+import { TOML } from "./harbor/settings.js";
+import type { HostGrants } from "../task/host-grants.js";
+import { loadHudTasks } from "./hud/load-hud.js";
+import { CONFIG, loadYamlTask, type YamlOptions } from "./native/load-yaml.js";
+import type { Task } from "../task/task.js";
+import { TaskFiles } from "../task/task-files.js";
+
+export interface LoadOptions extends HostGrants, YamlOptions, Filters {}
+
+const SHOWN_PROBLEMS = 10;
+
+/**
+ * Reads the task in a folder, all those in one of HUD's `.json` or `.jsonl` files, or all in a folder of those.
+ *
+ * @example const tasks = await loadTasks("terminal-bench", { include: ["git-*"], exclude: ["*-gpu"] });
+ */
+export async function loadTasks(location: string, options: LoadOptions = {}): Promise<Task[]> {
+  const path = TASK_FILES.includes(basename(location)) ? dirname(location) : location;
+  const about = await stat(path).catch(() => undefined);
+  if (!about) throw new ProctorError("bad_task", `${path} does not exist.`);
+  // Before any scan, which would crawl through whatever folder was named by mistake.
+  const found = about.isDirectory() ? await findTasks(path) : HUD_FILE.test(path) ? [""] : [];
+  if (found.length === 0) {
+    const problem = `has no ${CONFIG} or ${TOML}, and no task in it. \`proctor init\` makes a task to start from`;
+    throw new ProctorError("bad_task", `${path} ${problem}.`);
+  }
+  if (found[0] === "" && about.isDirectory()) return [await loadFolder(path, options)];
+
+  const { keeps, isExcluded } = filterOf(options);
+  const load = async (part: string): Promise<Task[]> => {
+    const whole = join(path, part);
+    if (!(await stat(whole)).isFile()) return keeps(part) ? [await loadFolder(whole, options)] : [];
+    if (part && isExcluded(part)) return [];
+    return (await loadHudTasks(whole, options)).filter(({ name }) => keeps(part ? `${part}/${name}` : name));
+  };
+  const tasks = await loadAll(found, load);
+  if (tasks.length === 0)
+    throw new ProctorError("bad_request", `No task of ${path} passes --include and --exclude.`);
+  return tasks;
+}
+
+/** A score over fewer tasks than were asked for would mislead, so one that does not load stops all. */
+async function loadAll(parts: string[], load: (part: string) => Promise<Task[]>): Promise<Task[]> {
+  if (parts.length === 1) return load(parts[0] as string);
+  const problems: string[] = [];
+  const noted = (error: unknown): Task[] => {
+    if (!(error instanceof ProctorError)) throw error;
+    problems.push(messageOf(error));
+    return [];
+  };
+  const tasks = await pLimit(8).map(parts, (part) => load(part).catch(noted));
+  if (problems.length === 0) return tasks.flat();
+  const count = `${problems.length} of ${parts.length} did not load. Leave out what you do not need with --exclude.`;
+  throw new ProctorError("bad_task", [...problems.sort().slice(0, SHOWN_PROBLEMS), count].join("\n"));
+}
+
+/**
+ * Reads one task.
+ *
+ * @example const task = await loadTask("examples/fix-intervals", { set: ["grader.timeout=60"] });
+ */
+export async function loadTask(location: string, options: LoadOptions = {}): Promise<Task> {
+  const [task, ...others] = await loadTasks(location, options);
+  if (task && others.length === 0) return task;
+  throw new ProctorError("bad_request", `${location} holds ${others.length + 1} tasks, and this takes one.`);
+}
+
+async function loadFolder(folder: string, options: LoadOptions): Promise<Task> {
+  const files = new TaskFiles(await scanFolder(resolve(folder), LIMITS.taskFolder), folder);
+  return taskFromFiles(files, basename(resolve(folder)), options);
+}
+
+/** Reads a task from an archive's entries. They may all lie in one folder, as `tar c my-task` leaves them. */
+export function taskFromArchive(entries: Tree, options: LoadOptions = {}): Promise<Task> {
+  const device = entries.find(({ type }) => type === "deleted");
+  if (device) throw new ProctorError("bad_archive", `The archive's entry ${device.path} is a device.`);
+  // macOS's tar adds a "._" file of attributes beside each entry.
+  const isNoise = (part: string) => LEFT_OUT.includes(part) || part === ".proctor" || part.startsWith("._");
+  const tree = completed(entries.filter(({ path }) => !path.split("/").some(isNoise)));
+  const [only, ...others] = tree.filter(({ path }) => !path.includes("/"));
+  const top = only?.type === "folder" && others.length === 0 ? only.path : undefined;
+  return taskFromFiles(new TaskFiles(top ? subtree(tree, top) : tree, ""), top ?? "task", options);
+}
+
+async function taskFromFiles(files: TaskFiles, folderName: string, options: LoadOptions): Promise<Task> {
+  files.refuseLinksAt(TASK_FILES);
+  // A task that was ported from Terminal-Bench may still have that format's task.yaml, which has no `task:`.
+  const isHarbor =
+    files.has(TOML) && !/(^|^\s*\{\s*)["']?task["']?\s*:/m.test((await files.text(CONFIG)) ?? "");
+  const task = await (isHarbor ? loadHarborTask(files, folderName, options) : loadYamlTask(files, options));
+  const { images: aliases = {} } = options;
+  return Object.keys(aliases).length === 0 ? task : { ...task, id: contentHash(task.id, aliases), aliases };
+}

@@ -1,0 +1,80 @@
+import { realpath, stat } from "node:fs/promises";
+import { isAbsolute, posix, resolve } from "node:path";
+import { ProctorError } from "../../errors.js";
+import { LIMITS } from "../../limits.js";
+import { scanFolder } from "../../tree/scan-folder.js";
+import { isWithin, placedUnder, subtree, type Tree, withPlainModes } from "../../tree/tree.js";
+import { pathsNamedIn } from "./choose-grader.js";
+import type { ConfigFile } from "../../task/config-file.js";
+import { TASK_IN_SOURCE } from "../../task/task.js";
+
+/** A task's folder on this machine (none if it was uploaded), and the folders outside it that the user allows. */
+export interface Whereabouts {
+  folder: string;
+  allowed: readonly string[];
+}
+
+/** A task is not trusted to choose which of the machine's files go into its images. */
+async function scanOutside(
+  path: string,
+  field: string[],
+  { about }: ConfigFile,
+  { folder, allowed }: Whereabouts,
+): Promise<Tree> {
+  const refuse = (why: string) => new ProctorError("bad_task", about(field, `needs ${path}, which ${why}.`));
+  if (!folder) throw refuse("is outside the task's folder. Put a copy inside before you upload it");
+  const real = await realpath(resolve(folder, path)).catch(() => undefined);
+  if (!real || !(await stat(real)).isDirectory())
+    throw refuse("is outside the task's folder, and is not a folder");
+  const permitted = await Promise.all(allowed.map((each) => realpath(each).catch(() => undefined)));
+  if (!permitted.some((each) => each && isWithin(real, each))) {
+    throw refuse(`is outside the task's folder. To allow that, add --allow-path ${real}`);
+  }
+  return withPlainModes(await scanFolder(real, LIMITS.taskFolder));
+}
+
+/** The folders outside the task that `grader.setup` names, at their paths in the grader's layer. */
+export async function outsideSources(file: ConfigFile, where: Whereabouts): Promise<Tree> {
+  const paths = new Set(pathsNamedIn(file.config.grader.setup).map((path) => posix.normalize(path)));
+  const parts = [...paths]
+    .filter((path) => isWithin(path, ".."))
+    .map(async (path) => {
+      const place = posix.join(TASK_IN_SOURCE, path);
+      if (place === "." || isWithin(place, "..")) {
+        throw new ProctorError(
+          "bad_task",
+          file.about(["grader", "setup"], `needs ${path}, which is too far outside the task.`),
+        );
+      }
+      return placedUnder(place, await scanOutside(path, ["grader", "setup"], file, where));
+    });
+  return (await Promise.all(parts)).flat();
+}
+
+/**
+ * The folder that `workspace.repo_path` names, on which the seed is laid. CORAL takes it from the working
+ * folder, as in `./examples/my-task/repo`. Here its longest ending that is in the task stands for it.
+ */
+export async function startingRepo(
+  file: ConfigFile,
+  open: Tree,
+  where: Whereabouts,
+): Promise<{ tree: Tree; from: string }> {
+  const path = posix.normalize(file.config.workspace.repo_path).replace(/(.)\/$/, "$1");
+  if (isAbsolute(path) || isWithin(path, "..")) {
+    return { tree: await scanOutside(path, ["workspace", "repo_path"], file, where), from: path };
+  }
+  const endings = path.split("/").map((_, index, parts) => parts.slice(index).join("/"));
+  const from = endings.find((ending) =>
+    open.some((entry) => entry.type === "folder" && entry.path === ending),
+  );
+  if (!from && path !== ".") {
+    file.warnings.push(
+      file.about(
+        ["workspace", "repo_path"],
+        `names ${path}, which is not in the task. It starts from seed/ alone.`,
+      ),
+    );
+  }
+  return from && from !== "seed" ? { tree: subtree(open, from), from } : { tree: [], from: "" };
+}

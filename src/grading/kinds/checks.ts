@@ -1,0 +1,101 @@
+import { decodeText } from "../../decode-text.js";
+import { failure, ProctorError } from "../../errors.js";
+import { BashGrader } from "../../graders/bash-grader.js";
+import { Grade as Weighted } from "../../graders/combine.js";
+import { containsAll, containsAny, exactMatch, f1, numericMatch } from "../../graders/comparisons.js";
+import { all, any } from "../../graders/grader.js";
+import { LLMJudgeGrader, VerdictError } from "../../graders/judge-grader.js";
+import type { SubScoreInit } from "../../graders/sub-score.js";
+import { SUBMISSION_USER } from "../../image/grader-image.js";
+import { LIMITS } from "../../limits.js";
+import { type Grade, ungraded } from "../../store/records.js";
+import { type Check, kindOf, leavesOf } from "../../task/check.js";
+import { type Grading, judgeOf, submissionShell } from "../grading.js";
+
+/** A file of the submission as text. One that is missing, too large or no text is an empty answer. */
+async function readText({ sandbox, signal }: Grading, path: string): Promise<string> {
+  try {
+    return decodeText(
+      await sandbox.files.read(path, { user: SUBMISSION_USER, limit: LIMITS.answer, signal }),
+      path,
+    );
+  } catch (error) {
+    if (error instanceof ProctorError && error.blame !== "infrastructure" && error.code !== "conflict")
+      return "";
+    throw error;
+  }
+}
+
+function compare(check: Check, text: string): number {
+  const options = { caseSensitive: check.case_sensitive };
+  if (check.exact_match) return exactMatch(text, check.exact_match, { normalizeText: check.normalize });
+  if (check.contains_any) return containsAny(text, check.contains_any, options);
+  if (check.f1) return f1(text, check.f1);
+  if (check.numeric_match !== undefined)
+    return numericMatch(text, check.numeric_match, { tolerance: check.tolerance });
+  return containsAll(text, check.contains_all ?? [check.contains as string], options);
+}
+
+async function evaluate(grading: Grading, checks: Check[], signal: AbortSignal): Promise<Grade> {
+  // Before any command, which could change them.
+  const files = new Map<string | undefined, string>([[undefined, grading.answer ?? ""]]);
+  for (const { file } of leavesOf(checks))
+    if (file && !files.has(file)) files.set(file, await readText(grading, file));
+
+  const inTurn = async (list: Check[]) => {
+    const subscores: SubScoreInit[] = [];
+    for (const check of list)
+      subscores.push({ ...(await one(check)), name: check.name ?? kindOf(check), weight: check.weight });
+    return subscores;
+  };
+  const one = async (check: Check): Promise<Omit<SubScoreInit, "name">> => {
+    const text = files.get(check.file) ?? "";
+    if (check.any) return any(1, await inTurn(check.any));
+    if (check.all) return all(1, await inTurn(check.all));
+    if (check.judge) {
+      const { model, question = grading.built.task.prompt } = check;
+      return new LLMJudgeGrader().computeScore({
+        answer: text,
+        criteria: check.judge,
+        model,
+        question,
+        ask: judgeOf(grading),
+        signal,
+      });
+    }
+    if (!check.bash) return { value: compare(check, text) };
+    const sandbox = submissionShell(grading, signal);
+    // Shorter than the whole, so that a submission that hangs fails its check and is scored.
+    const timeoutSeconds =
+      check.timeout ?? ((grading.built.task.config.grader.timeout * 0.9) / commands || 600);
+    const scored = await new BashGrader().computeScore({
+      command: check.bash,
+      cwd: check.cwd,
+      timeoutSeconds,
+      sandbox,
+    });
+    await grading.sandbox.endProcesses();
+    return scored;
+  };
+  const commands = leavesOf(checks).filter(({ bash }) => bash).length;
+  const { score, subscores } = Weighted.fromSubscores(await inTurn(checks));
+  return { score, subscores: subscores.map((subscore) => ({ ...subscore })) };
+}
+
+/** Grades by `grader.checks`, one after another. Only their commands run in the sandbox. */
+export async function runChecks(grading: Grading, checks: Check[]): Promise<Grade> {
+  const { timeout } = grading.built.task.config.grader;
+  const deadline = timeout ? AbortSignal.timeout(Math.ceil(timeout * 1000)) : undefined;
+  try {
+    return await evaluate(
+      grading,
+      checks,
+      AbortSignal.any([deadline, grading.signal].filter((each) => each !== undefined)),
+    );
+  } catch (error) {
+    if (deadline?.aborted)
+      return ungraded(failure("grader_timeout", `The checks did not finish in ${timeout} s.`));
+    if (error instanceof VerdictError) return ungraded(failure("bad_result", error.message));
+    throw error;
+  }
+}

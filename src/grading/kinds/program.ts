@@ -1,0 +1,123 @@
+import { codeOf, failure } from "../../errors.js";
+import {
+  GRADER_NODE,
+  GRADER_SCRATCH,
+  GRADER_SOURCE,
+  GRADER_VENV,
+  hasVenv,
+  variablesOf,
+} from "../../image/grader-image.js";
+import { GUEST_PROGRAMS, PYTHON_KIT } from "../../image/guest-volume.js";
+import { formatBytes, LIMITS } from "../../limits.js";
+import { type Command, type ExecResult, limitsHit } from "../../sandbox/command.js";
+import { ROOT } from "../../sandbox/sandbox.js";
+import { type Grade, ungraded } from "../../store/records.js";
+import { BUNDLE, type GraderSpec, PRIVATE, WORKSPACE } from "../../task/task.js";
+import { isWithin } from "../../tree/tree.js";
+import { answerGrader } from "../grader-calls.js";
+import { type Grading, readClipped, readIfThere } from "../grading.js";
+import { withKitNotes } from "../kit-notes.js";
+import { parseResult } from "../result-file.js";
+
+export const RESULT = `${GRADER_SCRATCH}/result`;
+const ANSWER = `${GRADER_SCRATCH}/answer`;
+const NOTES = `${GRADER_SCRATCH}/notes`;
+const CALLS = `${GRADER_SCRATCH}/calls`;
+/** What imported submissions print, and harnesses' tracebacks. */
+const KIT_LOG = `${GRADER_SCRATCH}/log`;
+
+type Program = Exclude<GraderSpec, { kind: "checks" | "scenario" | "calls" | "verifier" }>;
+
+/** The image's search paths without the worktree, so that nothing in it is taken for a program or a library. */
+function safeSearchPaths(variables: Record<string, string>): Record<string, string> {
+  const isSafe = (folder: string) => folder.startsWith("/") && !isWithin(folder, WORKSPACE);
+  const paths = Object.entries(variables).filter(([name]) =>
+    /^(PYTHON|NODE_|LD_LIBRARY_|CLASS)?PATH$/.test(name),
+  );
+  return Object.fromEntries(paths.map(([name, value]) => [name, value.split(":").filter(isSafe).join(":")]));
+}
+
+function environmentOf({ built, answer, attempt }: Grading, program: Program): Record<string, string> {
+  const { task } = built;
+  const variables = variablesOf(built.agentImage);
+  const safe = safeSearchPaths(variables);
+  const joined = (...folders: (string | false | undefined)[]) => folders.filter(Boolean).join(":");
+  return {
+    ...safe,
+    PATH: joined(GUEST_PROGRAMS, hasVenv(task) && `${GRADER_VENV}/bin`, safe.PATH),
+    // The kit's sitecustomize.py guards every Python that the grader starts.
+    PYTHONPATH: joined(PYTHON_KIT, safe.PYTHONPATH),
+    PROCTOR_PYTHONPATH: variables.PYTHONPATH ?? "",
+    PROCTOR_TASK_PATH: safe.PATH ?? "",
+    PROCTOR_ISOLATION: task.config.grader.isolation,
+    PROCTOR_PRIVATE: PRIVATE,
+    PROCTOR_RESULT: RESULT,
+    PROCTOR_ANSWER: answer === undefined ? "/dev/null" : ANSWER,
+    PROCTOR_ARGS: JSON.stringify(task.config.grader.args),
+    ...(program.kind === "command" && { PROCTOR_COMMAND: program.command }),
+    ...(program.kind === "python" && {
+      PROCTOR_ENTRYPOINT: program.entrypoint,
+      PROCTOR_ATTEMPT: JSON.stringify(attempt),
+    }),
+    ...(program.kind === "script" && { PROCTOR_CALLS: CALLS, PROCTOR_NOTES: NOTES }),
+  };
+}
+
+function commandOf(program: Program): Command {
+  // From a variable, as any user can read a command line in /proc.
+  if (program.kind === "command") return 'eval "$PROCTOR_COMMAND"';
+  if (program.kind === "script") return [GRADER_NODE, "--enable-source-maps", `${GRADER_SOURCE}/${BUNDLE}`];
+  return ["python3", "-c", "from proctor_kit.grade import main; main()"];
+}
+
+async function readResult(
+  grading: Grading,
+  ran: ExecResult,
+  read: (path: string) => Promise<Buffer | undefined>,
+): Promise<Grade> {
+  const fail = (code: Parameters<typeof failure>[0], what: string) =>
+    ungraded(failure(code, `The grader ${what}.${limitsHit(ran)}`));
+  if (ran.timedOut)
+    return fail("grader_timeout", `did not finish in ${grading.built.task.config.grader.timeout} s`);
+  // Even if it wrote a result: that may be a placeholder from before the crash.
+  if (ran.exitCode !== 0) return fail("grader_crashed", `ended with status ${ran.exitCode}`);
+  try {
+    const bytes = await read(RESULT);
+    return bytes ? parseResult(bytes) : fail("bad_result", "wrote nothing to $PROCTOR_RESULT");
+  } catch (error) {
+    if (codeOf(error) === "too_large")
+      return fail("bad_result", `wrote a result of more than ${formatBytes(LIMITS.result)}`);
+    if (codeOf(error) === "bad_request")
+      return fail("bad_result", "left something other than a file at $PROCTOR_RESULT");
+    throw error;
+  }
+}
+
+/** Runs a grader that is a program in the sandbox, ends all that it started, and reads its result. */
+export async function runProgram(grading: Grading, program: Program): Promise<Grade> {
+  const { sandbox, built, answer, signal } = grading;
+  if (answer !== undefined) await sandbox.files.write(ANSWER, answer, { user: ROOT, signal });
+  using calls = program.kind === "script" ? answerGrader(grading, CALLS) : undefined;
+  const { timeout } = built.task.config.grader;
+  const env = environmentOf(grading, program);
+  const ran = await sandbox.exec(commandOf(program), {
+    user: ROOT,
+    cwd: WORKSPACE,
+    env,
+    timeout,
+    keep: LIMITS.log,
+    trusted: built.task.config.grader.isolation !== "none",
+    signal,
+  });
+  const peeked = await sandbox.endProcesses([RESULT, NOTES, KIT_LOG]);
+  const read = async (path: string) =>
+    path in peeked ? (peeked[path] ?? undefined) : readIfThere(grading, path, LIMITS.result);
+
+  const [result, notes, kitLog] = await Promise.all([
+    calls?.failure ? ungraded(calls.failure) : readResult(grading, ran, read),
+    read(NOTES),
+    KIT_LOG in peeked ? String(peeked[KIT_LOG] ?? "") : readClipped(grading, KIT_LOG),
+  ]);
+  const log = kitLog + ran.stdout + ran.stderr;
+  return withKitNotes({ ...result, ...(log && { log }) }, built.task, notes?.toString() ?? "");
+}

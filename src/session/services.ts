@@ -1,0 +1,170 @@
+import type { Duplex } from "node:stream";
+import { ProctorError } from "../errors.js";
+import type { Builder, Image } from "../image/build-image.js";
+import type { BuiltTask } from "./built-task.js";
+import { LIMITS } from "../limits.js";
+import type { Command } from "../sandbox/command.js";
+import { awaitHealth, Daemon, eventually, PATIENCE_MS } from "../sandbox/daemon.js";
+import { forward, listenersOf } from "../sandbox/forward.js";
+import { Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
+import type { Snapshot } from "../sandbox/snapshot.js";
+import type { TaskConfig } from "../task/config.js";
+import { healthOf, MAIN, type Service } from "../task/service-settings.js";
+
+/** One of a task's services, running. */
+interface RunningService {
+  name: string;
+  settings: Service;
+  /** On the loopback of every sandbox of the rollout, its own too. */
+  address: string;
+  sandbox: Sandbox;
+  /** Those that it declares, and once it is ready those that it listens on. */
+  ports: Set<number>;
+  daemon?: Daemon;
+}
+
+export interface ServiceOptions extends Pick<SandboxSpec, "signal"> {
+  onConnection?(decision: object): void;
+  /** For a fork: the files that each starts with. */
+  from?: ReadonlyMap<string, Snapshot>;
+}
+
+const addressOf = (index: number) => `127.77.0.${index + 2}`;
+
+/** The names by which a rollout's sandboxes know its services. */
+export function hostsOf({ environment }: TaskConfig): Record<string, string> {
+  const pairs = Object.entries(environment.services).flatMap(([name, { aliases }], index) =>
+    [name, ...aliases].map((host) => [host, addressOf(index)]),
+  );
+  return Object.fromEntries(pairs);
+}
+
+/** The same for the agent's sandbox and the grader's, where `main` is their own loopback. */
+export function agentHostsOf({ task }: BuiltTask): Record<string, string> {
+  return { ...hostsOf(task.config), ...(task.harbor && { [MAIN]: "127.0.0.1" }) };
+}
+
+function commandOf({ name, settings: { entrypoint, command } }: RunningService, image: Image): Command {
+  if (typeof command === "string") return command;
+  // As in Docker, another entrypoint does not get the image's arguments.
+  const argv = [...(entrypoint ?? image.entrypoint), ...(command ?? (entrypoint ? [] : image.cmd))];
+  if (argv.length > 0) return argv;
+  throw new ProctorError("service_failed", `The service ${name} has no command, and nor has its image.`);
+}
+
+/** A rollout's services. Each has a container with no network, whose ports are carried through the pipes. */
+export class Services {
+  readonly #all = new Map<string, RunningService>();
+
+  static async start(builder: Builder, built: BuiltTask, options: ServiceOptions): Promise<Services> {
+    const services = new Services();
+    const { config } = built.task;
+    const open = async ([name, settings]: [string, Service], index: number) => {
+      const bare = built.serviceImages[name] as Image;
+      const image = { ...bare, user: settings.user ?? bare.user, workdir: settings.workdir ?? bare.workdir };
+      const spec: SandboxSpec = {
+        ...{ image, role: "service", isSystem: true, env: settings.env, network: settings.network, ttl: 0 },
+        resources: { ...settings, runtime: settings.runtime ?? config.environment.runtime },
+        hosts: hostsOf(config),
+        onConnection: (decision) => options.onConnection?.({ service: name, ...decision }),
+        signal: options.signal,
+      };
+      const sandbox = await (options.from?.get(name)?.start(spec) ?? Sandbox.start(builder, spec));
+      const ports = new Set([...settings.ports, ...image.ports].slice(0, LIMITS.servicePorts));
+      services.#all.set(name, { name, settings, address: addressOf(index), sandbox, ports });
+    };
+    const opening = Object.entries(config.environment.services).map(open);
+    try {
+      await Promise.all(opening);
+      await services.#runAll(options);
+      return services;
+    } catch (error) {
+      await Promise.allSettled(opening);
+      await services.close();
+      throw error;
+    }
+  }
+
+  /** Each starts once those that it depends on are ready. */
+  async #runAll(options: ServiceOptions): Promise<void> {
+    const readiness = new Map<string, Promise<void>>();
+    const ready = (name: string): Promise<void> => {
+      const service = this.#all.get(name) as RunningService;
+      const coming =
+        readiness.get(name) ??
+        Promise.all(service.settings.depends_on.map(ready)).then(() => this.#run(service, options));
+      readiness.set(name, coming);
+      return coming;
+    };
+    await Promise.all([...this.#all.keys()].map(ready));
+  }
+
+  async #run(service: RunningService, { signal, from }: ServiceOptions): Promise<void> {
+    const { name, settings, sandbox, address, ports } = service;
+    // What it did is in the files of a fork already.
+    if (settings.once && from) return;
+    const { image } = sandbox.plan;
+    const title = `The service ${name}`;
+    const daemon = new Daemon(sandbox, commandOf(service, image), title);
+    service.daemon = daemon;
+    const health = settings.healthcheck ?? (image.health && healthOf(image.health));
+    if (settings.once) {
+      if (await eventually(() => daemon.hasEnded, LIMITS.serviceJob * 1000, { daemon, signal })) return;
+      throw new ProctorError("service_failed", `${title} did not finish in ${LIMITS.serviceJob} s.`);
+    }
+
+    const listening = async () =>
+      (await listenersOf(sandbox, signal))
+        .filter((each) => (each.address ?? address) === address)
+        .map(({ port }) => port);
+    if (health) await awaitHealth(sandbox, health, title, { daemon, signal });
+    else
+      await eventually(async () => daemon.hasEnded || (await listening()).length > 0, PATIENCE_MS, {
+        daemon,
+        signal,
+      });
+    for (const port of await listening()) if (ports.size < LIMITS.servicePorts) ports.add(port);
+
+    for (const other of [...this.#all.values()].filter((each) => each !== service)) {
+      // A port that is taken on one address cannot be opened on all, as the other will want to.
+      const shared = other.settings.once ? undefined : [...ports].find((port) => other.ports.has(port));
+      if (shared !== undefined && other.settings.depends_on.includes(name)) {
+        const message = `The service ${other.name} cannot call ${name}, as both have the port ${shared}. Give one of them another.`;
+        throw new ProctorError("service_failed", message);
+      }
+      for (const port of ports)
+        if (other.settings.once || !other.ports.has(port)) this.#link(other.sandbox, service, port);
+    }
+  }
+
+  #link(from: Sandbox, { address, sandbox }: RunningService, port: number): void {
+    forward(from, `${address}:${port}`, () => sandbox.tunnel({ dial: `${address}:${port}` }));
+  }
+
+  /** Lets a sandbox that has their hosts reach them. */
+  admit(sandbox: Sandbox): void {
+    for (const service of this.#all.values())
+      if (!service.settings.once) for (const port of service.ports) this.#link(sandbox, service, port);
+  }
+
+  /** A connection to a service by any of its names. Nothing if the host is none of them. */
+  dial(host: string, port: number): Promise<Duplex> | undefined {
+    const found = [...this.#all.values()].find(({ name, settings }) =>
+      [name, ...settings.aliases].some((each) => each.toLowerCase() === host),
+    );
+    return found?.sandbox.tunnel({ dial: `${found.address}:${port}` });
+  }
+
+  get sandboxes(): Map<string, Sandbox> {
+    return new Map([...this.#all].map(([name, { sandbox }]) => [name, sandbox]));
+  }
+
+  /** Why one of them has died, if one has. A score without it would not be the agent's. */
+  get failure(): ProctorError | undefined {
+    return [...this.#all.values()].map(({ daemon }) => daemon?.failure).find(Boolean);
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#all.values()].map(({ sandbox }) => sandbox.close()));
+  }
+}
