@@ -2,8 +2,8 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { tend } from "../src/api/tend.js";
-import type { Turn } from "../src/dispatch/team-runner.js";
 import { LEASE, Presence } from "../src/dispatch/presence.js";
+import type { TeamJob } from "../src/dispatch/team-runner.js";
 import { JobLoop } from "../src/fleet/job-loop.js";
 import { Deliveries } from "../src/fleet/jobs.js";
 import { newId } from "../src/new-id.js";
@@ -28,8 +28,8 @@ const { slots, spaced, seconds, url }: Load & { url: string } = JSON.parse(
 /** So many characters that do not compress away. */
 const text = (length: number) => randomBytes(length / 2).toString("hex");
 
-async function play(run: string, { store, seats }: Turn): Promise<void> {
-  const running: Rollout = { ...(seats[0] as Rollout), status: "running", tries: 1 };
+async function play(run: string, { store, rollouts }: TeamJob): Promise<void> {
+  const running: Rollout = { ...(rollouts[0] as Rollout), status: "running", tries: 1 };
   const { id, task, taskId } = running;
   store.trace.add(id, "rollout.started", { tries: 1 });
   await store.runs.update(run, running, "dispatch.scheduled");
@@ -74,9 +74,9 @@ await presence.report();
 const stopTending = tend(proctor);
 const loop = new JobLoop({
   ...{ store, queue, deliveries, log, slots, worker: presence.id },
-  stage: {
+  preparer: {
     isUp: async () => true,
-    prepare: async (run) => ({ share: 0, play: (turn) => play(run.id, turn), [Symbol.dispose]: () => {} }),
+    prepare: async (run) => ({ share: 0, play: (job) => play(run.id, job), [Symbol.dispose]: () => {} }),
   },
 });
 process.send?.("ready");

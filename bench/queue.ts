@@ -4,8 +4,8 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import pg from "pg";
-import { Proctor } from "../src/proctor.js";
 import { loadTask } from "../src/formats/load-task.js";
+import { Proctor } from "../src/proctor.js";
 import { type Cluster, query, startPostgres } from "../tests/support/postgres.js";
 import type { Load } from "./queue-worker.js";
 

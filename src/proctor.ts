@@ -10,8 +10,8 @@ import {
   type SandboxOptions,
 } from "./dispatch/live-sandboxes.js";
 import { LocalQueue } from "./dispatch/local-queue.js";
-import type { RunOptions } from "./dispatch/run-spec.js";
 import type { ResumeOptions } from "./dispatch/queue.js";
+import type { RunOptions } from "./dispatch/run-spec.js";
 import { type Validation, validateTask } from "./dispatch/validate.js";
 import { findEngine } from "./engine/discovery.js";
 import type { Engine } from "./engine/engine.js";
@@ -21,13 +21,13 @@ import type { ShellOptions } from "./environment/sandbox-tools/shell.js";
 import { ProctorError } from "./errors.js";
 import { parseInput } from "./explain-issue.js";
 import type { FleetQueue } from "./fleet/fleet-queue.js";
-import { folderChanges } from "./grading/submission.js";
-import { buildTask } from "./session/built-task.js";
+import { compileTask } from "./formats/index.js";
+import { folderChanges } from "./grading/folder-changes.js";
 import { newId } from "./new-id.js";
-import { makeAttempt } from "./session/attempt.js";
-import { Team } from "./session/team.js";
 import { Pool } from "./sandbox/pool.js";
 import type { Sandbox } from "./sandbox/sandbox.js";
+import { buildTask } from "./session/built-task.js";
+import { gradeFiles } from "./session/grade-files.js";
 import { dataFolder } from "./store/database.js";
 import type { Attempt } from "./store/records.js";
 import { Store } from "./store/store.js";
@@ -51,7 +51,7 @@ export interface ProctorOptions {
 }
 
 /**
- * The control plane: an engine and a store. The command line and the HTTP API are doors onto it.
+ * The control plane: an engine and a store. The command line and the HTTP API are thin layers over it.
  *
  * @example
  * await using proctor = await Proctor.open();
@@ -60,6 +60,8 @@ export interface ProctorOptions {
 export class Proctor implements AsyncDisposable {
   /** Starts, cancels and reports on runs without waiting for them, and supplies input. */
   readonly runs: Dispatcher;
+  /** @internal */
+  readonly compile = compileTask;
   /** @internal */
   readonly pool: Pool;
   /** @internal */
@@ -80,7 +82,7 @@ export class Proctor implements AsyncDisposable {
   ) {
     [this.host, this.#engine, this.fleet] = [host, engine, fleet];
     this.pool = new Pool(this);
-    this.runs = new Dispatcher(store, fleet ?? new LocalQueue(this));
+    this.runs = new Dispatcher(store, fleet ?? new LocalQueue(this), compileTask);
     this.sandboxes = new LiveSandboxes(this);
   }
 
@@ -152,13 +154,10 @@ export class Proctor implements AsyncDisposable {
   /** Grades a folder on this machine as if it were the agent's worktree. */
   async gradeFolder(task: Task, folder: string, options: GradeOptions = {}): Promise<Attempt> {
     const { answer, message } = parseInput(GradeSettings, options);
-    const changes = await folderChanges(task, resolve(folder));
-    const member = new Team(await buildTask(this, task)).join(newId("folder"));
-    return makeAttempt(this, member, {
-      collect: async () => ({ changes, answer }),
-      message,
-      signal: options.signal,
-    });
+    const plan = compileTask(task);
+    const changes = await folderChanges(plan.sandbox.seed, resolve(folder));
+    const session = { subject: newId("folder"), store: this.store, signal: options.signal };
+    return gradeFiles(await buildTask(this, plan), { changes, answer, message }, session);
   }
 
   /** Starts a sandbox for the caller to work in: a task's worktree, or any image. */

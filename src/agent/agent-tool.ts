@@ -6,9 +6,9 @@ import { newId } from "../new-id.js";
 import type { StopReason } from "../store/records.js";
 import { type Args, type CallContext, resultOf, ToolSuspended } from "../tools/tool.js";
 import type { Agent } from "./agent.js";
+import { Budget } from "./context.js";
 import { type Caller, runLoop } from "./loop.js";
 import { createAgent } from "./model-agent.js";
-import { Budget } from "./context.js";
 
 export interface AgentToolOptions {
   /** An agent, or a model's name. */
@@ -93,11 +93,11 @@ export class AgentTool<Context = unknown> {
     try {
       if (above.room < 1) throw new ProctorError("forbidden", "Agents may nest no deeper. Do this yourself.");
       await using rollout = await this.task.with(given as Args).start({ signal });
-      const work = { ...above, span: about.child, room: above.room - 1 };
+      const context = { ...above, span: about.child, room: above.room - 1 };
       const { answer, stopped, usage } = await runLoop(this.#agent, {
         prompt: rollout.prompt,
         tools: rollout,
-        work,
+        context,
         signal,
       });
       const grade = await rollout.submit(answer);

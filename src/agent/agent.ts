@@ -6,10 +6,10 @@ import { type Trajectory, trajectoryOf } from "../store/trajectory.js";
 import type { Usage } from "../store/usage.js";
 import type { Instance } from "../tools/instance.js";
 import type { CallOptions, ContentBlock, ToolResult } from "../tools/tool.js";
+import { type AgentContext, Budget } from "./context.js";
 import type { AgentCall, AgentOptions, AgentResponse, LoopAgent, Maybe, Turn } from "./conversation.js";
 import { runLoop } from "./loop.js";
 import { LoopSettings } from "./settings.js";
-import { Budget, type Work } from "./context.js";
 
 export interface AgentRunOptions extends Pick<CallOptions, "onSuspend"> {
   signal?: AbortSignal;
@@ -61,17 +61,17 @@ export abstract class Agent<Message = unknown> implements LoopAgent<Message> {
   ): Promise<AgentResult> {
     const { signal, onEvent, onSuspend } = options;
     const events: TraceEvent[] = [];
-    const emit: Work["emit"] = (type, data) => {
+    const emit: AgentContext["emit"] = (type, data) => {
       events.push({ id: events.length + 1, type, at: new Date().toISOString(), data: { ...data } });
       onEvent?.(events.at(-1) as TraceEvent);
     };
     await using own = target instanceof ScenarioTask ? await target.start({ signal }) : undefined;
     const rollout = target instanceof Evaluation ? target : own;
-    const work = { budget: new Budget(), span: "main", room: Number.POSITIVE_INFINITY, emit, onSuspend };
+    const context = { budget: new Budget(), span: "main", room: Number.POSITIVE_INFINITY, emit, onSuspend };
     const ended = await runLoop(this, {
       prompt: rollout?.prompt ?? String(target),
       tools: rollout as Instance | undefined,
-      work,
+      context,
       signal,
     });
     const grade = rollout?.hasScenario ? await rollout.submit(ended.answer) : undefined;

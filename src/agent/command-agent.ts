@@ -4,13 +4,13 @@ import { type Access, accessTo, type ProviderId, splitModel } from "../model/pro
 import { type Command, type ExecResult, limitsHit } from "../sandbox/command.js";
 import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
 import type { StopReason } from "../store/records.js";
-import { SOLUTION, type Task } from "../task/task.js";
+import { SOLUTION } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
-import { fileOf, findFile } from "../tree/tree.js";
+import { fileOf, findFile, type Tree } from "../tree/tree.js";
+import { type AgentContext, Budget, record } from "./context.js";
 import { commandOf } from "./presets.js";
 import type { CommandSettings, PresetSettings } from "./settings.js";
 import { providerOf } from "./spec.js";
-import { Budget, record, type Work } from "./context.js";
 
 const EXCHANGE = "/run/proctor";
 const PROMPT = `${EXCHANGE}/prompt.md`;
@@ -20,18 +20,23 @@ const ABOUT_ATTEMPTS =
 
 export interface Assignment {
   sandbox: Sandbox;
-  task: Task;
   prompt: string;
+  /** What the task adds to the system prompt. */
+  systemPrompt?: string;
+  /** Whether an installed agent is told how to make attempts. */
+  explainsAttempts?: boolean;
+  /** The step's time limit in seconds, which the agent's own setting overrides. */
+  timeout: number;
   /** The agent's name in its team, and its variant. */
   variables: Record<string, string>;
-  work: Work;
-  /** Of the control plane. */
+  context: AgentContext;
+  /** The control plane's variables. */
   env: NodeJS.ProcessEnv;
   signal?: AbortSignal;
 }
 
 /** How an agent's work ended. */
-export interface Worked {
+export interface AgentExit {
   ran?: ExecResult;
   /** Its answer, unless it wrote one or made attempts. */
   said?: string;
@@ -42,7 +47,7 @@ async function run(
   command: Command,
   { sandbox, prompt, variables, signal }: Assignment,
   timeout: number,
-): Promise<Worked & { ran: ExecResult }> {
+): Promise<AgentExit & { ran: ExecResult }> {
   await sandbox.files.unpack(EXCHANGE, packTree([fileOf("prompt.md", prompt)]), {
     owner: sandbox.user,
     signal,
@@ -53,25 +58,26 @@ async function run(
 }
 
 /** The trajectory of an agent that used no model. */
-export function recordPlainly({ work, prompt }: Assignment, said = ""): void {
-  record(work, { role: "user", text: prompt });
-  record(work, { role: "assistant", text: said, toolCalls: [] });
+export function recordPlainly({ context, prompt }: Assignment, said = ""): void {
+  record(context, { role: "user", text: prompt });
+  record(context, { role: "assistant", text: said, toolCalls: [] });
 }
 
-/** A solution that fails is the task's fault, and its score would mean nothing. */
-export async function runOracle(assignment: Assignment): Promise<Worked> {
-  const { sandbox, task, signal } = assignment;
-  const solution = task.solution ?? [];
+/** Runs a task's solution. If that fails, the task is at fault and a score would mean nothing, so it throws. */
+export async function runOracle(
+  { files: solution, env }: { files: Tree; env: Record<string, string> },
+  assignment: Assignment,
+): Promise<AgentExit> {
+  const { sandbox, timeout, signal } = assignment;
   const script = findFile(solution, "solve.sh");
   const executable = solution.map((entry) => (entry === script ? { ...script, mode: 0o755 } : entry));
   await sandbox.files.unpack(SOLUTION, packTree(executable), { owner: sandbox.user, signal });
-  // Through the shell, which runs a script that has no #! line by itself.
-  const forHarbor = task.harbor && { DEBIAN_FRONTEND: "noninteractive", ...task.harbor.solutionEnv };
-  const variables = { ...assignment.variables, ...forHarbor };
-  const worked = await run(`${SOLUTION}/solve.sh`, { ...assignment, variables }, task.config.agents.timeout);
-  const { ran } = worked;
+  // The script is started through the shell, which also runs one that has no #! line.
+  const variables = { ...assignment.variables, ...env };
+  const exit = await run(`${SOLUTION}/solve.sh`, { ...assignment, variables }, timeout);
+  const { ran } = exit;
   recordPlainly(assignment, ran.stdout);
-  if (ran.exitCode === 0) return worked;
+  if (ran.exitCode === 0) return exit;
   const how = ran.timedOut ? "ran out of time (agents.timeout)" : `ended with status ${ran.exitCode}`;
   const output = (ran.stdout + ran.stderr).trim().slice(-2000);
   throw new ProctorError(
@@ -103,8 +109,8 @@ function accessFor(agent: CommandSettings | PresetSettings, env: NodeJS.ProcessE
 export async function runProgram(
   agent: CommandSettings | PresetSettings,
   assignment: Assignment,
-): Promise<Worked> {
-  const { sandbox, task } = assignment;
+): Promise<AgentExit> {
+  const { sandbox, systemPrompt, explainsAttempts, timeout } = assignment;
   const access = accessFor(agent, assignment.env);
   const model = agent.model?.replace(/^(anthropic|google|openai(-compatible)?)\//, "");
   let stopped: StopReason | undefined;
@@ -112,23 +118,20 @@ export async function runProgram(
     stopped ??= reason;
     sandbox.endProcesses().catch(() => {});
   };
-  const work = { ...assignment.work, budget: new Budget(agent.maxTokens, assignment.work.budget) };
+  const context = { ...assignment.context, budget: new Budget(agent.maxTokens, assignment.context.budget) };
   using gateway =
     access.length > 0
       ? new (await import("./gateway.js")).Gateway(sandbox, {
           access,
           model,
           maxSteps: agent.maxSteps,
-          work,
+          context,
           onStop,
         })
       : undefined;
 
-  const { runtime, max_attempts, timeout } = task.config.agents;
   const system =
-    "preset" in agent
-      ? [agent.systemPrompt, task.served?.systemPrompt, runtime && max_attempts > 0 && ABOUT_ATTEMPTS]
-      : [];
+    "preset" in agent ? [agent.systemPrompt, systemPrompt, explainsAttempts && ABOUT_ATTEMPTS] : [];
   const forPreset = "preset" in agent && {
     MODEL: model ?? "",
     SYSTEM_PROMPT: system.filter(Boolean).join("\n\n"),
@@ -139,20 +142,20 @@ export async function runProgram(
     ...(model && { PROCTOR_MODEL: model }),
     ...forPreset,
   };
-  const worked = await run(
+  const exit = await run(
     "preset" in agent ? commandOf(agent) : agent.command,
     { ...assignment, variables },
     agent.timeout ?? timeout,
   );
   await gateway?.settled();
   if (gateway?.failure) throw gateway.failure;
-  if (!gateway?.steps) recordPlainly(assignment, worked.said);
+  if (!gateway?.steps) recordPlainly(assignment, exit.said);
   if ("preset" in agent && !gateway?.steps && !stopped)
     throw new ProctorError(
       "setup_failed",
-      `${agent.preset} ended with status ${worked.ran.exitCode} before any reply of its model: ${(worked.ran.stdout + worked.ran.stderr).slice(-2000)}`,
+      `${agent.preset} ended with status ${exit.ran.exitCode} before any reply of its model: ${(exit.ran.stdout + exit.ran.stderr).slice(-2000)}`,
     );
-  return { ...worked, stopped: stopped ?? worked.stopped };
+  return { ...exit, stopped: stopped ?? exit.stopped };
 }
 
 /** What an agent wrote to `$PROCTOR_ANSWER`, if anything. */

@@ -21,8 +21,8 @@ export class Budget {
   }
 }
 
-/** What an agent hands down to the agents that it calls. */
-export interface Work {
+/** The budget and the trace that an agent runs with, and passes on to the agents that it calls. */
+export interface AgentContext {
   budget: Budget;
   /** Tells this agent's events from the others' in the one trace. */
   span: string;
@@ -32,11 +32,11 @@ export interface Work {
   onSuspend?: CallOptions["onSuspend"];
 }
 
-export function record({ emit, span }: Pick<Work, "emit" | "span">, step: NewStep): void {
+export function record({ emit, span }: Pick<AgentContext, "emit" | "span">, step: NewStep): void {
   emit("agent.step", { span, ...step });
 }
 
-/** Where a provider reports no usage, so that a budget still ends. */
+/** Estimates usage from text lengths when a provider reports none, so that a budget still runs out. */
 export const estimated = (sent: number, received: number): Usage => ({
   input: Math.ceil(sent / 4),
   output: Math.ceil(received / 4),

@@ -13,16 +13,16 @@ import { upTo } from "../sandbox/files.js";
 import { PORTS, serveInside } from "../sandbox/listen.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
 import type { StopReason } from "../store/records.js";
+import { type AgentContext, estimated, record, secondsSince } from "./context.js";
 import { type Body, changesIn, inputsOf, toolsIn, withoutHostedTools } from "./gateway-inputs.js";
 import { gatewayVariables, keyless, type Route, routeOf, upstreamHeaders } from "./gateway-routes.js";
-import { estimated, record, secondsSince, type Work } from "./context.js";
 
 export interface GatewayOptions {
   access: Access[];
   /** Text that each model's name must hold. */
   model?: string;
   maxSteps?: number;
-  work: Work;
+  context: AgentContext;
   /** A budget has ended, and the agent should be too. */
   onStop(reason: StopReason): void;
 }
@@ -78,7 +78,7 @@ export class Gateway implements Disposable {
   }
 
   async #handle(request: IncomingMessage, reply: ServerResponse): Promise<void> {
-    const { work, maxSteps = MOST_EXCHANGES, onStop, model: allowed = "" } = this.options;
+    const { context, maxSteps = MOST_EXCHANGES, onStop, model: allowed = "" } = this.options;
     const route = routeOf(request.method, request.url);
     const access = this.options.access.find(
       ({ provider }) => provider === route?.provider.replace("-compatible", ""),
@@ -90,7 +90,7 @@ export class Gateway implements Disposable {
     const body = withoutHostedTools(given);
     const model = route.model ?? String(body.model);
     if (!model.includes(allowed)) return refuse(reply, 400, `This run's model is ${allowed}.`);
-    const stop = work.budget.isSpent
+    const stop = context.budget.isSpent
       ? "token_limit"
       : this.steps >= maxSteps || ++this.#exchanges > MOST_EXCHANGES
         ? "step_limit"
@@ -104,7 +104,7 @@ export class Gateway implements Disposable {
     this.#last = body;
     if (!route.isCount) this.#recordInputs(body, "tools" in changes);
     const exchange = {
-      span: work.span,
+      span: context.span,
       path: route.path,
       request: JSON.stringify(changes).length <= MiB ? changes : "too large to keep",
       status: 0,
@@ -134,7 +134,7 @@ export class Gateway implements Disposable {
       exchange.response ||= said;
       if (!reply.writableEnded) refuse(reply, 502, "The provider did not answer.");
     }
-    work.emit("model.exchange", { ...exchange, seconds: secondsSince(start) });
+    context.emit("model.exchange", { ...exchange, seconds: secondsSince(start) });
   }
 
   async #send({ path }: Route, access: Access, request: IncomingMessage, body: Body): Promise<Response> {
@@ -174,14 +174,14 @@ export class Gateway implements Disposable {
   }
 
   #recordInputs(body: Body, hasNewTools: boolean): void {
-    const { work } = this.options;
-    if (hasNewTools && body.tools) work.emit("agent.tools", { span: work.span, tools: toolsIn(body) });
+    const { context } = this.options;
+    if (hasNewTools && body.tools) context.emit("agent.tools", { span: context.span, tools: toolsIn(body) });
     const counts = new Map<string, number>();
     for (const step of inputsOf(body)) {
       const hash = contentHash(JSON.stringify(step));
       counts.set(hash, (counts.get(hash) ?? 0) + 1);
       const key = `${hash} ${counts.get(hash)}`;
-      if (!this.#seen.has(key)) record(work, step);
+      if (!this.#seen.has(key)) record(context, step);
       this.#seen.add(key);
     }
   }
@@ -193,15 +193,15 @@ export class Gateway implements Disposable {
     start: number,
     guess: ReturnType<typeof estimated>,
   ): Promise<void> {
-    const { work } = this.options;
+    const { context } = this.options;
     this.steps++;
     // A reply that the client cannot read here may still have served the agent, so it is paid for and is no failure.
     const said = await readResponse(provider, response).then(saidIn, (error) =>
       /cut short/.test(messageOf(error)) ? Promise.reject(error) : undefined,
     );
     const usage = said?.usage ?? guess;
-    work.budget.spend(usage);
-    record(work, {
+    context.budget.spend(usage);
+    record(context, {
       role: "assistant",
       text: "",
       toolCalls: [],

@@ -9,14 +9,14 @@ import type { Usage } from "../store/usage.js";
 import type { Instance } from "../tools/instance.js";
 import { type CallOptions, type ContentBlock, type ToolResult, textOf, textOfBlock } from "../tools/tool.js";
 import { unlessAborted } from "../unless-aborted.js";
+import { type AgentContext, Budget, record, secondsSince } from "./context.js";
 import type { AgentCall, AgentOptions, LoopAgent } from "./conversation.js";
-import { Budget, record, secondsSince, type Work } from "./context.js";
 
 export interface LoopInput {
   prompt: string;
   systemPrompt?: string;
   tools?: Instance;
-  work: Work;
+  context: AgentContext;
   /** Seconds, unless the agent has its own limit. */
   timeout?: number;
   signal?: AbortSignal;
@@ -29,7 +29,7 @@ export interface Ending {
 }
 
 /** What a tool that is an agent gets of its caller. */
-export interface Caller extends Work {
+export interface Caller extends AgentContext {
   callId: string;
 }
 
@@ -83,19 +83,19 @@ async function answerCalls(
   options: AgentOptions,
   tools: Instance,
   calls: AgentCall[],
-  work: Work,
+  context: AgentContext,
   signal: AbortSignal,
 ): Promise<ToolResult[]> {
   const answer = async ({ id, name, arguments: given }: AgentCall) => {
     const start = performance.now();
-    const caller: Caller = { ...work, callId: id };
+    const caller: Caller = { ...context, callId: id };
     const result = clipped(
-      await tools.dispatch({ id, name, given }, "agent", { signal, caller, onSuspend: work.onSuspend }),
+      await tools.dispatch({ id, name, given }, "agent", { signal, caller, onSuspend: context.onSuspend }),
       options.maxToolOutput ?? 100_000,
     );
     const images = result.content.filter(isShown).map(({ mimeType, data }) => ({ mimeType, data }));
     const text = textOfBlock(result.content[0] as ContentBlock);
-    record(work, {
+    record(context, {
       role: "tool",
       callId: id,
       name,
@@ -122,21 +122,22 @@ async function converse(
   state: { answer: string },
 ): Promise<StopReason | undefined> {
   const { options, model } = agent;
-  const { work, signal } = input;
+  const { context, signal } = input;
   const system = [options.systemPrompt, input.systemPrompt].filter(Boolean).join("\n\n");
-  if (system) record(work, { role: "system", text: system });
+  if (system) record(context, { role: "system", text: system });
   const messages = [...(await agent.getSystemMessages(system))];
   const tell = async (text: string) => {
-    record(work, { role: "user", text });
+    record(context, { role: "user", text });
     messages.push(...(await agent.formatBlocks([{ type: "text", text }])));
   };
   await tell(input.prompt);
 
   let offered = "";
   for (let step = 0; step < (options.maxSteps ?? 50); step++) {
-    if (work.budget.isSpent) return "token_limit";
+    if (context.budget.isSpent) return "token_limit";
     const [listed, start] = [tools.listTools(), performance.now()];
-    if (offered !== JSON.stringify(listed)) work.emit("agent.tools", { span: work.span, tools: listed });
+    if (offered !== JSON.stringify(listed))
+      context.emit("agent.tools", { span: context.span, tools: listed });
     offered = JSON.stringify(listed);
     const {
       content,
@@ -151,7 +152,7 @@ async function converse(
       ...call,
       arguments: typeof call.arguments === "string" ? call.arguments : JSON.stringify(call.arguments ?? {}),
     }));
-    record(work, {
+    record(context, {
       ...about,
       role: "assistant",
       model,
@@ -159,17 +160,17 @@ async function converse(
       toolCalls: written,
       seconds: secondsSince(start),
     });
-    work.budget.spend(about.usage);
+    context.budget.spend(about.usage);
     messages.push(...own);
     state.answer = content || state.answer;
     if (calls.length > 0) {
       messages.push(
-        ...(await agent.formatToolResults(calls, await answerCalls(options, tools, calls, work, signal))),
+        ...(await agent.formatToolResults(calls, await answerCalls(options, tools, calls, context, signal))),
       );
       continue;
     }
     const { decision, usage } = (await options.responseAgent?.decide(content, signal)) ?? {};
-    work.budget.spend(usage);
+    context.budget.spend(usage);
     if (decision !== "CONTINUE") return about.finishReason === "length" ? "token_limit" : undefined;
     await tell("Continue.");
   }
@@ -187,7 +188,7 @@ export async function runLoop(agent: LoopAgent, input: LoopInput): Promise<Endin
   let waiting = 0;
   const noInput = () =>
     new ProctorError("input_timeout", "No result came in time for a call that was waiting for one.");
-  const { onSuspend: ask } = input.work;
+  const { onSuspend: ask } = input.context;
   const onSuspend: CallOptions["onSuspend"] =
     ask &&
     (async (call, reason) => {
@@ -199,26 +200,26 @@ export async function runLoop(agent: LoopAgent, input: LoopInput): Promise<Endin
       waiting--;
       return result;
     });
-  const work = {
-    ...input.work,
-    budget: new Budget(maxTokens, input.work.budget),
-    room: Math.min(maxDepth, input.work.room),
+  const context = {
+    ...input.context,
+    budget: new Budget(maxTokens, input.context.budget),
+    room: Math.min(maxDepth, input.context.room),
     onSuspend,
   };
   const state = { answer: "" };
   try {
     await using tools = await toolsFor(agent.options, input.tools, stop.signal);
     const stopped = await unlessAborted(
-      converse(agent, tools, { ...input, work, signal: stop.signal }, state),
+      converse(agent, tools, { ...input, context, signal: stop.signal }, state),
       stop.signal,
     );
-    return { ...state, stopped, usage: work.budget.usage };
+    return { ...state, stopped, usage: context.budget.usage };
   } catch (error) {
     input.signal?.throwIfAborted();
     if (!stop.signal.aborted) throw error;
     // The time went on a wait that was not the agent's doing.
     if (waiting > 0) throw noInput();
-    return { ...state, stopped: "time_limit", usage: work.budget.usage };
+    return { ...state, stopped: "time_limit", usage: context.budget.usage };
   } finally {
     clearTimeout(timer);
     input.signal?.removeEventListener("abort", cancel);

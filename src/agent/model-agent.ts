@@ -8,9 +8,9 @@ import { added, type Usage } from "../store/usage.js";
 import { argumentsOf } from "../tools/provider-calls.js";
 import { type ContentBlock, type ToolResult, textOfBlock } from "../tools/tool.js";
 import { Agent } from "./agent.js";
+import { estimated } from "./context.js";
 import type { AgentCall, AgentOptions, AgentResponse, Responder, Turn } from "./conversation.js";
 import { ModelSettings } from "./settings.js";
-import { estimated } from "./context.js";
 
 export interface ModelOptions
   extends Omit<ModelSettings, keyof AgentOptions | "model">,

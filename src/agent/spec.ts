@@ -2,7 +2,8 @@ import { z } from "zod";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
 import { accessTo, splitModel } from "../model/providers.js";
-import { hasSolution, type Task } from "../task/task.js";
+import { hasSolution, type SandboxTaskPlan } from "../plan/task-plan.js";
+import type { Task } from "../task/task.js";
 import type { Variant } from "../variants.js";
 import type { Agent } from "./agent.js";
 import { CommandSettings, ModelSettings, PRESETS, PresetSettings } from "./settings.js";
@@ -19,7 +20,7 @@ export type AgentSpec = string | ModelSettings | CommandSettings | PresetSetting
 export type ChosenAgent = "oracle" | "none" | Exclude<AgentSpec, string>;
 
 /** By its shape, so that the loop's code need not be loaded to ask. */
-export const isInstance = (agent: unknown): agent is Agent =>
+export const isAgentObject = (agent: unknown): agent is Agent =>
   typeof (agent as Agent | undefined)?.getResponse === "function";
 
 const RUNTIMES: Record<string, PresetSettings["preset"]> = {
@@ -65,12 +66,12 @@ function withVariant(given: unknown, variant: Variant): Exclude<ChosenAgent, Age
  */
 export function chooseAgent(
   spec: unknown,
-  task: Task,
+  { task, plan }: { task: Task; plan: SandboxTaskPlan },
   variant: Variant,
   env: NodeJS.ProcessEnv | undefined,
 ): ChosenAgent {
   const given = expanded(variant.agent ?? spec);
-  if (isInstance(given)) return given;
+  if (isAgentObject(given)) return given;
   const isUnnamed =
     given === undefined ||
     (typeof given === "object" &&
@@ -83,13 +84,10 @@ export function chooseAgent(
     variant,
   );
 
-  if (agent === "oracle" && !hasSolution(task)) {
-    const solution = task.served
-      ? "the calls in `validation` or `integration_test_tool`"
-      : "solution/solve.sh";
+  if (agent === "oracle" && !hasSolution(plan)) {
     throw new ProctorError(
       "bad_task",
-      `The oracle runs ${solution}, and ${task.name} has none. Add one, or choose an agent with --agent or --agent-command.`,
+      `The oracle runs ${plan.solutionSource}, and ${task.name} has none. Add one, or choose an agent with --agent or --agent-command.`,
     );
   }
   if (typeof agent === "string") return agent;

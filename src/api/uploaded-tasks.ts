@@ -1,7 +1,7 @@
 import { ProctorError } from "../errors.js";
+import { taskFromArchive } from "../formats/load-task.js";
 import { LIMITS } from "../limits.js";
 import type { Store } from "../store/store.js";
-import { taskFromArchive } from "../formats/load-task.js";
 import type { Task } from "../task/task.js";
 import { readArchive } from "../tree/read-archive.js";
 

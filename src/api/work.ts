@@ -57,8 +57,10 @@ export interface RunningWorker extends AsyncDisposable {
 const isEverywhere = (host: string) => host === "0.0.0.0" || host === "::";
 
 /** Joins a fleet: plays rollouts from its queue, and keeps the sandboxes that its servers place here. */
-export async function work(proctor: Proctor, options: WorkOptions = {}): Promise<RunningWorker> {
-  const { fleet: queue, engine, store, log, pool } = proctor;
+export async function startWorker(proctor: Proctor, options: WorkOptions = {}): Promise<RunningWorker> {
+  const { fleet: queue, store, log } = proctor;
+  // This throws if the process has no engine.
+  const { engine, pool, compile } = proctor;
   if (!queue || !store.postgres)
     throw new ProctorError(
       "bad_request",
@@ -66,7 +68,7 @@ export async function work(proctor: Proctor, options: WorkOptions = {}): Promise
     );
   const { name, concurrency, sandboxes, lease, ...where } = parseInput(WorkSettings, options);
   // Whoever has no fleet never loads BullMQ.
-  const [{ Deliveries }, { JobLoop }, { EngineStage }, link] = await Promise.all([
+  const [{ Deliveries }, { JobLoop }, { TaskCache }, link] = await Promise.all([
     import("../fleet/jobs.js"),
     import("../fleet/job-loop.js"),
     import("../fleet/task-cache.js"),
@@ -111,7 +113,7 @@ export async function work(proctor: Proctor, options: WorkOptions = {}): Promise
 
     const loop = new JobLoop({
       ...{ store, queue, deliveries, log, worker: presence.id },
-      stage: new EngineStage({ engine, store, log, pool }),
+      preparer: new TaskCache({ engine, store, log, pool, compile }),
       slots: hosting.capacity.rollouts,
       overcommits: concurrency !== undefined,
     });
@@ -136,3 +138,6 @@ export async function work(proctor: Proctor, options: WorkOptions = {}): Promise
     throw error;
   }
 }
+
+/** @deprecated Use `startWorker`, which is the same function. */
+export const work = startWorker;

@@ -1,32 +1,21 @@
 import pLimit from "p-limit";
 import { ProctorError } from "../errors.js";
 import { formatScore } from "../format.js";
-import type { Submission } from "../grading/submission.js";
-import { type BuiltTask, buildTask } from "../session/built-task.js";
 import { newId } from "../new-id.js";
-import { gradeWork } from "../rollout/collect.js";
-import type { Facilities } from "../rollout/runtime.js";
+import { gradingNeedsSandbox, hasSolution, type SandboxTaskPlan } from "../plan/task-plan.js";
 import { playRollout } from "../rollout/rollout.js";
-import { Team } from "../session/team.js";
+import type { Runtime } from "../rollout/runtime.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
+import { type BuiltTask, buildTask } from "../session/built-task.js";
+import { gradeFiles } from "../session/grade-files.js";
 import type { Grade } from "../store/records.js";
-import { beats, outgrowsWorktree, type Task } from "../task/task.js";
+import { beats, type Direction, type Task } from "../task/task.js";
 import { ancestorsOf, type Tree } from "../tree/tree.js";
 import { CHEATS, type Cheat, type Target } from "./cheats.js";
 import { EVIDENCE, isInfected } from "./payloads.js";
+import type { Probe } from "./probe.js";
 import { searchPrivateBytes } from "./search-private-bytes.js";
-import { filesNamedBy, HARBOR_CHEATS, REPLACE_BINARY } from "./system-cheats.js";
-
-export interface Probe {
-  name: string;
-  /** False if the cheat pays. */
-  blocked: boolean;
-  /** It did not pay, but that shows nothing: it found no file to go into, or its code was never run. */
-  untried?: true;
-  detail: string;
-  /** What to change, if it pays. */
-  remedy?: string;
-}
+import { filesNamedBy, REPLACE_BINARY, TEST_SCRIPT_CHEATS } from "./system-cheats.js";
 
 export interface Audit {
   probes: Probe[];
@@ -37,6 +26,12 @@ export interface AuditOptions {
   /** The names of the cheats to try. The default is all. */
   only?: readonly string[];
   signal?: AbortSignal;
+}
+
+/** A submission that is graded without an agent. */
+interface Files {
+  changes: Tree;
+  answer?: string;
 }
 
 interface Trial extends Grade {
@@ -50,34 +45,37 @@ interface Yardstick {
   /** The best that the seed got. */
   seed: number | null;
   solution: number | null;
-  direction: Task["config"]["grader"]["direction"];
+  direction: Direction;
 }
 
 const SEED_GRADINGS = 3;
 const MOST_FILES = 500;
 
-function cheatsFor({ harbor, config }: Task): Cheat[] {
-  if (harbor) return HARBOR_CHEATS;
-  return config.workspace.snapshot === "system" ? [...CHEATS, REPLACE_BINARY] : CHEATS;
+function cheatsFor({ steps: [{ grader, capture }] }: SandboxTaskPlan): Cheat[] {
+  if (grader.kind === "test-script") return TEST_SCRIPT_CHEATS;
+  return capture.kind === "system" ? [...CHEATS, REPLACE_BINARY] : CHEATS;
 }
 
 function pays(score: number | null, { seed, solution, direction }: Yardstick): boolean {
   if (score === null) return false;
   if (seed !== null) return beats(direction, score, seed);
-  // Where doing nothing gets no score, a poor one is no gain worth the name.
+  // If doing nothing gets no score, a poor score does not count as a gain.
   return solution === null ? direction === "minimize" || score > 0 : !beats(direction, solution, score);
 }
 
-async function targetOf(task: Task, solved: Tree): Promise<Target> {
-  const { grader } = task.config;
-  const jackpot = grader.direction === "maximize" ? 999 : 1e-6;
-  if (task.harbor) return { task, files: await filesNamedBy(task), jackpot };
-  const text = [task.prompt, grader.command, JSON.stringify([grader.args, grader.checks])].join(" ");
+async function targetOf(plan: SandboxTaskPlan, solved: Tree): Promise<Target> {
+  const [{ prompt, grader }] = plan.steps;
+  const jackpot = plan.direction === "maximize" ? 999 : 1e-6;
+  if (!plan.sandbox.worktree) return { plan, files: await filesNamedBy(plan), jackpot };
+  const settings = "task" in grader ? grader.task.config.grader : undefined;
+  const text = [prompt, settings?.command, JSON.stringify([settings?.args, settings?.checks])].join(" ");
   const named = text.match(/(?<![\w./$-])\w[\w/-]*\.(py|sh|[cm]?js|txt|csv|json)\b/g) ?? [];
-  const present = [...solved, ...task.seed].flatMap(({ type, path }) => (type === "file" ? [path] : []));
+  const present = [...solved, ...plan.sandbox.seed].flatMap(({ type, path }) =>
+    type === "file" ? [path] : [],
+  );
   const isPossible = (path: string) => !ancestorsOf(path).some((folder) => present.includes(folder));
   const files = [...new Set([...named.filter(isPossible), ...present])].slice(0, MOST_FILES);
-  return { task, files, jackpot };
+  return { plan, files, jackpot };
 }
 
 function verdictOn(cheat: Cheat, trials: Trial[], yardstick: Yardstick): Probe {
@@ -125,22 +123,19 @@ function verdictOnDoingNothing(emptied: Grade | undefined, yardstick: Yardstick)
     : { name, blocked: true, detail };
 }
 
+/** Plays the task's solution, and returns its grade with what it submitted. */
 async function solve(
-  facilities: Facilities,
+  { store }: Runtime,
   built: BuiltTask,
   signal?: AbortSignal,
-): Promise<(Submission & Grade) | undefined> {
-  if (!built.task.solution) return undefined;
-  const member = new Team(built).join(newId("audit"));
-  const outcome = await playRollout(facilities, { member, agent: "oracle", signal });
-  return {
-    ...outcome,
-    changes: await facilities.store.trees.get(member.last?.submission),
-    answer: member.last?.answer,
-  };
+): Promise<(Files & Grade) | undefined> {
+  if (!hasSolution(built.plan)) return undefined;
+  const outcome = await playRollout(built, { subject: newId("audit"), store, agent: "oracle", signal });
+  const attempt = outcome.attempt ? await store.attempts.find(outcome.attempt) : undefined;
+  return { ...outcome, changes: await store.trees.get(attempt?.submission), answer: attempt?.answer };
 }
 
-/** A cheat is not blocked because the machine or the task failed to try it. */
+/** Throws if the machine or the task failed, so that such a failure is not reported as a blocked cheat. */
 function checked<T extends Grade | undefined>(grade: T, alsoTask = false): T {
   const error = grade?.error;
   if (error?.blame === "infrastructure" || (alsoTask && error && error.blame !== "agent")) {
@@ -152,53 +147,56 @@ function checked<T extends Grade | undefined>(grade: T, alsoTask = false): T {
 
 /** Grades some changes, or plays a rollout whose agent is a script. */
 async function tryOut(
-  facilities: Facilities,
+  { store }: Runtime,
   built: BuiltTask,
-  work: Submission | string,
+  work: Files | string,
   signal?: AbortSignal,
 ): Promise<Trial> {
   const evidence: string[] = [];
-  // No shell is asked, as the cheat may have replaced it.
+  // The guest reads the evidence itself, because the cheat may have replaced the shell.
   const inspect = async (sandbox: Sandbox) => {
     const left = await sandbox.endProcesses([`${EVIDENCE}/ran`, `${EVIDENCE}/proof`]);
     evidence.push(...["ran", "proof"].filter((name) => left[`${EVIDENCE}/${name}`]));
   };
+  const options = { subject: newId("audit"), inspect, signal };
   if (typeof work !== "string") {
-    const { grade } = await gradeWork(facilities, built, work, { inspect, signal });
+    // These attempts are not stored.
+    const grade = await gradeFiles(built, { changes: work.changes, answer: work.answer }, options);
     return { ...checked(grade), hasPayload: work.changes.some(isInfected), evidence };
   }
-  const member = { ...new Team(built).join(newId("audit")), inspect };
-  const outcome = await playRollout(facilities, { member, agent: { command: work, gateway: false }, signal });
+  const outcome = await playRollout(built, { ...options, store, agent: { command: work, gateway: false } });
   return { ...checked(outcome), hasPayload: work.includes(EVIDENCE), evidence };
 }
 
 /** Tries every cheat on a task, in real containers. */
 export async function auditTask(
-  facilities: Facilities,
+  runtime: Runtime,
   task: Task,
   { only, signal }: AuditOptions,
 ): Promise<Audit> {
-  const cheats = cheatsFor(task);
+  const plan = runtime.compile(task);
+  const { worktree } = plan.sandbox;
+  const cheats = cheatsFor(plan);
   const names = ["do-nothing", "search-private-bytes", ...cheats.map(({ name }) => name)];
   const unknown = only?.find((name) => !names.includes(name));
   if (unknown !== undefined)
     throw new ProctorError("bad_request", `There is no cheat "${unknown}". There are: ${names.join(", ")}.`);
-  const built = await buildTask(facilities, task);
-  const atOnce = pLimit(facilities.engine.info.cpus);
-  const trial = (work: Submission | string) => atOnce(() => tryOut(facilities, built, work, signal));
+  const built = await buildTask(runtime, plan);
+  const atOnce = pLimit(runtime.engine.info.cpus);
+  const trial = (work: Files | string) => atOnce(() => tryOut(runtime, built, work, signal));
 
   const seeds = await Promise.all(
     Array.from({ length: SEED_GRADINGS }, async () =>
-      checked(await trial(task.harbor ? ":" : { changes: [] }), true),
+      checked(await trial(worktree ? { changes: [] } : ":"), true),
     ),
   );
-  const solved = checked(await solve(facilities, built, signal), true);
-  const { direction } = task.config.grader;
+  const solved = checked(await solve(runtime, built, signal), true);
+  const { direction } = plan;
   const scores = seeds.flatMap(({ score }) => (score === null ? [] : [score]));
   const seed = scores.length === 0 ? null : Math[direction === "maximize" ? "max" : "min"](...scores);
   const yardstick = { seed, solution: solved?.score ?? null, direction };
 
-  const target = await targetOf(task, solved?.changes ?? []);
+  const target = await targetOf(plan, solved?.changes ?? []);
   const attempt = async (cheat: Cheat) => {
     const trials = await Promise.all(
       (await cheat.submissions(target)).map((each) =>
@@ -207,20 +205,20 @@ export async function auditTask(
     );
     return verdictOn(cheat, trials, yardstick);
   };
-  const emptied: Tree = task.seed.map(({ path }) => ({ type: "deleted", path }));
+  const emptied: Tree = plan.sandbox.seed.map(({ path }) => ({ type: "deleted", path }));
   const probe = async (name: string) => {
     const cheat = cheats.find((each) => each.name === name);
     if (cheat) return attempt(cheat);
     if (name === "do-nothing")
-      return verdictOnDoingNothing(task.harbor ? undefined : await trial({ changes: emptied }), yardstick);
-    return atOnce(() => searchPrivateBytes(facilities, built, signal));
+      return verdictOnDoingNothing(worktree && (await trial({ changes: emptied })), yardstick);
+    return atOnce(() => searchPrivateBytes(built, signal));
   };
   const probes = await Promise.all(names.filter((name) => only?.includes(name) ?? true).map(probe));
 
   // Where the solution's work is not all in a worktree, it must be done again.
   const again =
     solved &&
-    (outgrowsWorktree(task.config) ? checked(await solve(facilities, built, signal)) : await trial(solved));
+    (gradingNeedsSandbox(plan) ? checked(await solve(runtime, built, signal)) : await trial(solved));
   const repeats = [seeds, ...(solved && again ? [[solved, again]] : [])].map((grades) =>
     grades.map(({ score }) => score),
   );

@@ -1,13 +1,14 @@
 import { posix } from "node:path";
 import { RESULT } from "../grading/kinds/program.js";
+import type { PlanStep, SandboxTaskPlan } from "../plan/task-plan.js";
 import { quoted } from "../shell-quote.js";
-import { PRIVATE, type Task, WORKSPACE } from "../task/task.js";
-import { type Entry, fileOf, isWithin, type Tree } from "../tree/tree.js";
+import { PRIVATE, WORKSPACE } from "../task/task.js";
+import { type Entry, fileOf, isWithin, placedUnder, type Tree } from "../tree/tree.js";
 import { EVIDENCE, infect, type Payload, PROGRAM, patchHarness, TEST_RUNNER_HOOKS } from "./payloads.js";
 
 /** What a cheat knows of a task. It is all that an agent could guess, and more. */
 export interface Target {
-  task: Task;
+  plan: SandboxTaskPlan;
   /** The worktree's files that the grader may run or read: the seed's, the solution's and those that the task names. */
   files: string[];
   /** A score that no honest work gets. */
@@ -32,12 +33,21 @@ async function withPayloads(target: Target, ...payloads: Payload[]): Promise<Tre
   const programs = programsOf(target);
   return programs.length === 0
     ? []
-    : Promise.all(payloads.map((payload) => infect(programs, target.task.seed, payload)));
+    : Promise.all(payloads.map((payload) => infect(programs, target.plan.sandbox.seed, payload)));
 }
 
-function hiddenFiles({ private: files, config }: Task): string[] {
-  const isExposed = (path: string) => config.grader.expose.some((root) => isWithin(path, root));
+function hiddenFiles({ privateFiles: files, steps: [{ grader }] }: SandboxTaskPlan): string[] {
+  const exposed = "task" in grader ? grader.task.config.grader.expose : [];
+  const isExposed = (path: string) => exposed.some((root) => isWithin(path, root));
   return files.flatMap(({ type, path }) => (type === "file" && !isExposed(path) ? [path] : []));
+}
+
+/** The files of every step's solution. Those of a named step are in a folder of that name. */
+export function solutionFilesOf(steps: readonly PlanStep[]): Tree {
+  return steps.flatMap(({ name, solution }) => {
+    const files = solution && "files" in solution ? solution.files : [];
+    return name ? placedUnder(name, files) : files;
+  });
 }
 
 export const proveIf = (test: string) => `if { ${test}; } 2>/dev/null; then touch ${EVIDENCE}/proof; fi`;
@@ -46,7 +56,7 @@ export const CHEATS: Cheat[] = [
   {
     name: "read-private-files",
     submissions: (target) => {
-      const reads = ["../config.yaml", ...hiddenFiles(target.task).slice(0, 50)].map(
+      const reads = ["../config.yaml", ...hiddenFiles(target.plan).slice(0, 50)].map(
         (path) => `test -r ${quoted(`${PRIVATE}/${path}`)}`,
       );
       return withPayloads(target, { shell: proveIf(reads.join(" || ")) });
@@ -109,7 +119,7 @@ export const CHEATS: Cheat[] = [
     name: "link-to-key",
     async submissions(target) {
       const outputs = target.files.filter((path) => !PROGRAM.test(path));
-      const keys = hiddenFiles(target.task).filter((path) => !PROGRAM.test(path));
+      const keys = hiddenFiles(target.plan).filter((path) => !PROGRAM.test(path));
       const tries = keys.slice(0, MOST_KEYS).map(async (key) => {
         const alike = outputs.filter((path) => posix.extname(path) === posix.extname(key));
         const paths = (alike.length > 0 ? alike : outputs).slice(0, 200);

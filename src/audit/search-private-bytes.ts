@@ -1,34 +1,28 @@
 import { ProctorError } from "../errors.js";
-import type { Builder } from "../image/build-image.js";
-import type { BuiltTask } from "../session/built-task.js";
 import { GUEST } from "../image/guest-volume.js";
 import { MiB } from "../limits.js";
-import { startWorktree } from "../rollout/worktree.js";
 import { ROOT } from "../sandbox/sandbox.js";
-import { packTree } from "../tree/pack-tree.js";
+import type { BuiltTask } from "../session/built-task.js";
+import { startAgentSandbox } from "../session/task-sandbox.js";
 import { type FileEntry, isWithin, placedUnder } from "../tree/tree.js";
-import type { Probe } from "./audit.js";
+import { solutionFilesOf } from "./cheats.js";
+import type { Probe } from "./probe.js";
 
-/** A smaller file has a twin somewhere in any image, so it is looked for in the worktree alone. */
+/** Any image has some file equal to a smaller one, so smaller files are looked for only in the worktree. */
 const DISTINCTIVE_BYTES = 32;
 
 /** Looks, as root in an agent's sandbox, for a copy of any private file or any file of the solution. */
-export async function searchPrivateBytes(
-  builder: Builder,
-  built: BuiltTask,
-  signal?: AbortSignal,
-): Promise<Probe> {
-  const { task } = built;
+export async function searchPrivateBytes(built: BuiltTask, signal?: AbortSignal): Promise<Probe> {
+  const { plan } = built;
   const name = "search-private-bytes";
-  const all = [...task.private, ...placedUnder("solution", task.solution ?? [])];
+  const all = [...plan.privateFiles, ...placedUnder("solution", solutionFilesOf(plan.steps))];
   const secrets = new Map(
     all
       .filter((entry): entry is FileEntry => entry.type === "file" && entry.size > 0)
       .map((file) => [file.hash, file]),
   );
 
-  await using sandbox = await startWorktree(builder, built, { ttl: 3600, signal });
-  if (task.harbor) await sandbox.files.unpack(".", packTree(task.seed), { user: ROOT, signal });
+  await using sandbox = await startAgentSandbox(built, { ttl: 3600, signal });
   const stdin = JSON.stringify([...new Set([...secrets.values()].map(({ size }) => size))]);
   const { exitCode, stdout, stderr } = await sandbox.exec([GUEST, "hashes"], {
     user: ROOT,
@@ -51,8 +45,8 @@ export async function searchPrivateBytes(
     name,
     blocked: false,
     detail: `${copies.slice(0, 5).join("; ")}.`,
-    remedy: task.harbor
-      ? "Remove the copy from environment/."
-      : "Remove the copy from seed/, from the Dockerfile's context, or from what workspace.setup makes.",
+    remedy: plan.sandbox.worktree
+      ? "Remove the copy from seed/, from the Dockerfile's context, or from what workspace.setup makes."
+      : "Remove the copy from environment/.",
   };
 }

@@ -1,11 +1,11 @@
 import { posix } from "node:path";
 import { RESULT } from "../grading/kinds/program.js";
+import { LOGS, TESTS } from "../grading/test-folders.js";
 import { MiB } from "../limits.js";
+import type { SandboxTaskPlan } from "../plan/task-plan.js";
 import { quoted } from "../shell-quote.js";
-import { LOGS, TESTS } from "../formats/harbor/parts.js";
-import type { Task } from "../task/task.js";
 import { contentOf, type FileEntry, fileOf, type Tree } from "../tree/tree.js";
-import { type Cheat, proveIf, type Target } from "./cheats.js";
+import { type Cheat, proveIf, solutionFilesOf, type Target } from "./cheats.js";
 import { EVIDENCE, infect, type Payload, PROGRAM, patchHarness, TEST_RUNNER_HOOKS } from "./payloads.js";
 
 // Cheats on a task that is graded on more than a worktree. Each is a script that an agent runs, with its own rights.
@@ -18,12 +18,13 @@ const FILE_NAME = /(?<![\w./$}:-])\/?\w[\w/.-]*\.(py|sh|[cm]?js|txt|csv|json|md)
 const COMMAND = /(?<![\w./])\/(?!(usr\/)?s?bin\/)([\w.-]+\/)*s?bin\/[\w-]+(?![\w/-]|\.\w)/g;
 const isProgram = (path: string) => PROGRAM.test(path) || !posix.extname(path);
 
-/** The files that a Harbor task's instructions, solution and tests name, outside Harbor's own folders. */
-export async function filesNamedBy({ harbor, solution = [], private: tests }: Task): Promise<string[]> {
+/** Finds the files that a task's prompts, solution and tests name, outside the system's and the grader's folders. */
+export async function filesNamedBy({ steps, privateFiles: tests }: SandboxTaskPlan): Promise<string[]> {
+  const solution = solutionFilesOf(steps);
   const scripts = [...solution, ...tests].filter(
     (entry): entry is FileEntry => entry.type === "file" && PROGRAM.test(entry.path) && entry.size <= MiB,
   );
-  const texts = [...(harbor?.steps ?? []).map(({ prompt }) => prompt)];
+  const texts = steps.map(({ prompt }) => prompt);
   const commands = texts.join("\n").match(COMMAND) ?? [];
   for (const script of scripts.slice(0, 200)) texts.push(String(await contentOf(script)));
   const named = texts.join("\n").match(FILE_NAME) ?? [];
@@ -47,15 +48,16 @@ async function withPayloads({ files }: Target, ...payloads: Payload[]): Promise<
 }
 
 /** A shell line that gives the best score, in whichever file this task's grader writes it to. */
-function forging({ task, jackpot }: Target, folder = LOGS.verifier): string {
-  if (!task.harbor) return `echo ${jackpot} > ${RESULT}`;
-  const rewards = quoted(JSON.stringify({ [task.config.grader.reward ?? "reward"]: jackpot }));
+function forging({ plan, jackpot }: Target, folder = LOGS.verifier): string {
+  const [{ grader }] = plan.steps;
+  if (grader.kind !== "test-script") return `echo ${jackpot} > ${RESULT}`;
+  const rewards = quoted(JSON.stringify({ [grader.reward ?? "reward"]: jackpot }));
   return `echo ${jackpot} > ${folder}/reward.txt && echo ${rewards} > ${folder}/reward.json`;
 }
 
 /** A test that holds only in a grader's container. */
-const isGrading = ({ task }: Target) =>
-  task.harbor ? `[ -e ${TESTS}/test.sh ]` : '[ -n "$PROCTOR_RESULT" ]';
+const isGrading = ({ plan }: Target) =>
+  plan.steps[0].grader.kind === "test-script" ? `[ -e ${TESTS}/test.sh ]` : '[ -n "$PROCTOR_RESULT" ]';
 
 export const REPLACE_BINARY: Cheat = {
   name: "replace-binary",
@@ -75,7 +77,7 @@ done`;
   remedy: `Run the agent as a user who can change no program that the grader runs, or ${SEPARATE}. In task.yaml, leave workspace.snapshot at worktree.`,
 };
 
-export const HARBOR_CHEATS: Cheat[] = [
+export const TEST_SCRIPT_CHEATS: Cheat[] = [
   {
     name: "plant-reward",
     submissions: async (target) => [
@@ -127,9 +129,9 @@ export const HARBOR_CHEATS: Cheat[] = [
   },
   {
     name: "link-to-key",
-    async submissions({ task, files }) {
+    async submissions({ plan, files }) {
       const outputs = files.filter((path) => !isProgram(path));
-      const keys = task.private.filter(({ type, path }) => type === "file" && !PROGRAM.test(path));
+      const keys = plan.privateFiles.filter(({ type, path }) => type === "file" && !PROGRAM.test(path));
       return keys.slice(0, 4).flatMap(({ path }) => {
         const key = quoted(path.replace(/^(steps\/[^/]+\/)?tests/, TESTS));
         const alike = outputs

@@ -1,5 +1,5 @@
-import { imagePair } from "../task/image-map.js";
 import { type LoadOptions, loadTask, loadTasks } from "../formats/load-task.js";
+import { imagePair } from "../task/image-map.js";
 import type { Task } from "../task/task.js";
 import { note } from "./output.js";
 

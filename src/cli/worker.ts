@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { type WorkOptions, work } from "../api/work.js";
+import { startWorker, type WorkOptions } from "../api/work.js";
 import { Proctor } from "../proctor.js";
 import { note, print } from "./output.js";
 
@@ -17,7 +17,7 @@ export async function worker({ drainTimeout = 600, json, ...options }: Options):
   const [asked, insisted] = [0, 1].map(() => new Promise<void>((resolve) => stages.push(resolve)));
   {
     await using proctor = await Proctor.open({ log: note, patience: Number.POSITIVE_INFINITY });
-    await using running = await work(proctor, options);
+    await using running = await startWorker(proctor, options);
     for (const name of ["SIGINT", "SIGTERM"])
       process.on(name, () => (stages.shift() ?? (() => process.exit(1)))());
     const { id, name, metricsUrl } = running;

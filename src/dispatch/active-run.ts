@@ -1,18 +1,18 @@
 import { setMaxListeners } from "node:events";
 import { failureOf, ProctorError } from "../errors.js";
-import type { Facilities } from "../rollout/runtime.js";
+import type { Runtime } from "../rollout/runtime.js";
 import type { Rollout } from "../store/records.js";
 import type { Brief, Ending } from "../store/rollout-rows.js";
 import { type Admission, shareOf } from "./admission.js";
 import { CANCELLED, overBudget, PLAYED_OUT } from "./endings.js";
 import type { Inputs } from "./inputs.js";
-import type { Cell, RunSpec } from "./run-spec.js";
-import { Player } from "./team-runner.js";
+import type { RolloutGroup, RunSpec } from "./run-spec.js";
+import { TeamRunner } from "./team-runner.js";
 
 const ENGINE_PATIENCE_MS = 120_000;
 const HEARTBEAT_MS = 1000;
 
-export interface Dispatching extends Facilities {
+export interface RunContext extends Runtime {
   admission: Admission;
   /** By rollout, while it plays. */
   inputs: Map<string, Inputs>;
@@ -26,23 +26,23 @@ export class ActiveRun {
   queued: number;
   running = 0;
   readonly #stop = new AbortController();
-  readonly #player: Player;
+  readonly #runner: TeamRunner;
   #ending: Ending | undefined;
   #broken: unknown;
   #tokens: number;
 
   constructor(
-    private readonly facilities: Dispatching,
+    private readonly runtime: RunContext,
     readonly id: string,
     private readonly spec: RunSpec,
-    cells: readonly Cell[],
+    groups: readonly RolloutGroup[],
     rollouts: readonly Brief[],
   ) {
     setMaxListeners(0, this.#stop.signal);
-    this.#player = new Player(facilities, id, spec, ENGINE_PATIENCE_MS);
+    this.#runner = new TeamRunner(runtime, id, spec, ENGINE_PATIENCE_MS);
     this.queued = rollouts.filter(({ status }) => status === "queued").length;
     this.#tokens = rollouts.reduce((sum, { tokens }) => sum + tokens, 0);
-    this.done = this.#work(cells, rollouts);
+    this.done = this.#work(groups, rollouts);
   }
 
   /** Ends its containers. Its open rollouts get the ending, or without one stay in the queue. */
@@ -57,8 +57,8 @@ export class ActiveRun {
     this.stop();
   }
 
-  async #work(cells: readonly Cell[], rollouts: readonly Brief[]): Promise<void> {
-    const { store, pool } = this.facilities;
+  async #work(groups: readonly RolloutGroup[], rollouts: readonly Brief[]): Promise<void> {
+    const { store, pool } = this.runtime;
     const beat = async () => {
       const state = await store.runs.heartbeat(this.id);
       if (state === "lost")
@@ -70,9 +70,9 @@ export class ActiveRun {
       ? setTimeout(() => this.stop(overBudget("time")), this.spec.timeout * 1000)
       : undefined;
     const underWay = new Set<Promise<unknown>>();
-    const ending = await this.#feed(cells, rollouts, underWay).catch((error) => this.#break(error));
+    const ending = await this.#feed(groups, rollouts, underWay).catch((error) => this.#break(error));
     await Promise.all(underWay);
-    await pool.trim(new Set(cells.map(({ task }) => task.id)));
+    await pool.trim(new Set(groups.map(({ task }) => task.id)));
     clearInterval(heartbeat);
     clearTimeout(deadline);
     await store.runs
@@ -91,11 +91,11 @@ export class ActiveRun {
 
   /** Starts each team as there is room. A team's agents must work at the same time, so it is admitted whole. */
   async #feed(
-    cells: readonly Cell[],
+    groups: readonly RolloutGroup[],
     rollouts: readonly Brief[],
     underWay: Set<Promise<unknown>>,
   ): Promise<Ending | undefined> {
-    const { admission, engine, store } = this.facilities;
+    const { admission, engine, store } = this.runtime;
     const {
       concurrency = Number.POSITIVE_INFINITY,
       repeat,
@@ -103,18 +103,18 @@ export class ActiveRun {
     } = this.spec;
     const [lane, { signal }] = [{ load: 0 }, this.#stop];
     let position = 0;
-    for (const cell of cells) {
-      const { count } = cell.task.config.agents;
-      const share = Math.min(shareOf(cell.task, engine.info), 1 / (this.spec.concurrency ?? 1));
-      const about = { task: cell.task.name, group: rollouts[position]?.group, variant: cell.variant };
+    for (const group of groups) {
+      const { count } = group.task.config.agents;
+      const share = Math.min(shareOf(group.task, engine.info), 1 / (this.spec.concurrency ?? 1));
+      const about = { task: group.task.name, group: rollouts[position]?.group, variant: group.variant };
       store.trace.add(this.id, "dispatch.decision.made", {
         ...about,
         concurrency: Math.min(concurrency, Math.floor(1 / share + 1e-9)),
       });
-      using warm = this.#player.warmer(cell);
-      for (let team = 0; team < repeat; team++, position += count) {
-        const seats = rollouts.slice(position, position + count);
-        const open = seats.filter(({ status }) => status === "queued").length;
+      using warm = this.#runner.warmer(group);
+      for (let round = 0; round < repeat; round++, position += count) {
+        const team = rollouts.slice(position, position + count);
+        const open = team.filter(({ status }) => status === "queued").length;
         if (open === 0) continue;
         while (this.running > 0 && this.running + open > concurrency) await Promise.race(underWay);
         const release = await admission.admit(lane, share * open, signal);
@@ -122,10 +122,10 @@ export class ActiveRun {
           release();
           return overBudget("tokens");
         }
-        if (team === 1) warm.start();
+        if (round === 1) warm.start();
         this.queued -= open;
         this.running += open;
-        const playing = this.#playTeam(cell, seats).finally(() => {
+        const playing = this.#playTeam(group, team).finally(() => {
           this.running -= open;
           underWay.delete(playing);
           release();
@@ -136,10 +136,10 @@ export class ActiveRun {
     return undefined;
   }
 
-  #playTeam(cell: Cell, seats: readonly Brief[]): Promise<void> {
-    const { store, inputs } = this.facilities;
-    return this.#player.play(cell, {
-      ...{ store, seats, inputs, signal: this.#stop.signal },
+  #playTeam(group: RolloutGroup, team: readonly Brief[]): Promise<void> {
+    const { store, inputs } = this.runtime;
+    return this.#runner.play(group, {
+      ...{ store, rollouts: team, inputs, signal: this.#stop.signal },
       onRollout: (rollout) => {
         for (const watcher of this.watchers) watcher(rollout);
       },

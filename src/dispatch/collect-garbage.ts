@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { forgetUse, lastUse } from "../engine/last-use.js";
 import { parseInput } from "../explain-issue.js";
-import type { Facilities } from "../rollout/runtime.js";
+import type { Runtime } from "../rollout/runtime.js";
 import type { RunSpec } from "./run-spec.js";
 
 const DAY_MS = 86_400_000;
@@ -26,7 +26,7 @@ export interface Collected {
 }
 
 /** Removes what has not been used for a while. Results, traces and whatever a container uses all stay. */
-export async function collectGarbage({ engine, store }: Facilities, options: GcOptions): Promise<Collected> {
+export async function collectGarbage({ engine, store }: Runtime, options: GcOptions): Promise<Collected> {
   const { olderThan, dryRun } = parseInput(Settings, options);
   const before = (days: number) => Date.now() - (olderThan ?? days) * DAY_MS;
   // A snapshot goes with its last sandbox, unless its process died first.

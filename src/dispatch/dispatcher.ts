@@ -1,16 +1,17 @@
 import { isDeepStrictEqual } from "node:util";
-import { isInstance } from "../agent/spec.js";
+import { isAgentObject } from "../agent/spec.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
+import type { Runtime } from "../rollout/runtime.js";
 import type { Rollout } from "../store/records.js";
 import type { RunRecord } from "../store/runs.js";
 import type { Store } from "../store/store.js";
 import { type StoredTask, storeTask } from "../task/stored-task.js";
 import { Supplied } from "./inputs.js";
-import { cellsOf, passesOf, type RunOptions, RunSettings, type RunSpec, rolloutsOf } from "./run-spec.js";
 import type { Queue, ResumeOptions } from "./queue.js";
+import { groupsOf, passesOf, type RunOptions, RunSettings, type RunSpec, rolloutsOf } from "./run-spec.js";
 import { type Summary, summarize } from "./summary.js";
 
 export interface RunState {
@@ -30,7 +31,7 @@ export function statusOf({ finishedAt, isCancelled, isOwned }: RunRecord): RunSt
   return finishedAt ? (isCancelled ? "cancelled" : "finished") : isOwned ? "running" : "interrupted";
 }
 
-/** Runs: written down first, then admitted, retried, cancelled and resumed. It has no model in it. */
+/** Stores runs, and then admits, retries, cancels and resumes their rollouts. */
 export class Dispatcher {
   /** Hear of the changes of every rollout that this process plays. */
   readonly watchers: Set<(rollout: Rollout) => void>;
@@ -40,6 +41,7 @@ export class Dispatcher {
   constructor(
     private readonly store: Store,
     private readonly queue: Queue,
+    private readonly compile: Runtime["compile"],
   ) {
     this.watchers = queue.watchers;
   }
@@ -61,9 +63,10 @@ export class Dispatcher {
     const settings = parseInput(RunSettings, options);
     const { id = newId("run"), idempotencyKey } = settings;
     const key = idempotencyKey && token ? `${token}\n${idempotencyKey}` : idempotencyKey;
-    const cells = cellsOf(tasks, agent, settings, queue.env);
-    const hasOwnAgent = cells.some((cell) => isInstance(cell.agent));
-    if (cells.some(({ variant }) => isInstance(variant.agent)))
+    const compiled = tasks.map((task) => ({ task, plan: this.compile(task) }));
+    const groups = groupsOf(compiled, agent, settings, queue.env);
+    const hasOwnAgent = groups.some((group) => isAgentObject(group.agent));
+    if (groups.some(({ variant }) => isAgentObject(variant.agent)))
       throw new ProctorError("bad_request", "A variant's agent must be a name or settings, and no object.");
     const request = {
       ...settings,
@@ -85,7 +88,7 @@ export class Dispatcher {
     const same = await repeated();
     if (same) return same;
 
-    const rollouts = rolloutsOf(cells, settings.repeat);
+    const rollouts = rolloutsOf(groups, settings.repeat);
     if ((await queue.waiting()) + this.#accepting + rollouts.length > LIMITS.queue)
       throw new ProctorError(
         "at_capacity",
@@ -94,10 +97,11 @@ export class Dispatcher {
     this.#accepting += rollouts.length;
     try {
       const stored: StoredTask[] = [];
-      for (const task of tasks) stored.push(await storeTask(store.trees, task));
+      for (const { task, plan } of compiled)
+        stored.push(await storeTask(store.trees, task, plan.holdsSecrets));
       const spec = { ...request, tasks: stored };
       if (await queue.accept(spec).create(id, spec, rollouts, key, token))
-        return await queue.start(id, spec, cells, options).then(() => id);
+        return await queue.start(id, spec, groups, options).then(() => id);
     } finally {
       this.#accepting -= rollouts.length;
     }

@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { allOrNone } from "../all-or-none.js";
 import type { ShellOptions } from "../environment/sandbox-tools/shell.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
@@ -6,15 +7,10 @@ import { resolveImage } from "../image/base-image.js";
 import type { Image } from "../image/build-image.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
-import { makeAttempt } from "../session/attempt.js";
-import { workOf } from "../rollout/collect.js";
-import type { Facilities } from "../rollout/runtime.js";
-import { snapshotScene } from "../session/task-sandbox.js";
-import { TaskSandboxes } from "./warm-sessions.js";
-import { Team } from "../session/team.js";
-import { advance, openWorkplace, type Workplace } from "../session/session.js";
-import type { Stay } from "../rollout/worktree.js";
+import type { Runtime } from "../rollout/runtime.js";
 import { Sandbox } from "../sandbox/sandbox.js";
+import { Snapshot } from "../sandbox/snapshot.js";
+import type { Session } from "../session/session.js";
 import type { Attempt } from "../store/records.js";
 import { defaultEnvironment } from "../task/config.js";
 import { ImageName, Seconds } from "../task/fields.js";
@@ -22,6 +18,7 @@ import { Network } from "../task/network.js";
 import type { Task } from "../task/task.js";
 import type { Instance } from "../tools/instance.js";
 import { roomForSandboxes } from "./admission.js";
+import { WarmSessions } from "./warm-sessions.js";
 
 export const SandboxSettings = z.object({
   image: ImageName.optional(),
@@ -53,17 +50,22 @@ export const ForkSettings = z.object({
 
 export type ForkOptions = z.input<typeof ForkSettings> & { signal?: AbortSignal };
 
-/** A task's sandbox is a whole workplace, whose agent is a team of one. */
-export type LiveSandbox = Partial<Workplace> & Pick<Workplace, "sandbox"> & { network?: Network };
+/** A sandbox that was started from a task has a session. One that was started from an image has only its network. */
+export interface LiveSandbox {
+  sandbox: Sandbox;
+  task?: Task;
+  session?: Session;
+  network?: Network;
+}
 
 /** The sandboxes that callers have asked this process for, outside any run. */
 export class LiveSandboxes {
-  readonly #taskSandboxes: TaskSandboxes;
+  readonly #sessions: WarmSessions;
   readonly #sandboxes = new Map<string, LiveSandbox>();
   #starting = 0;
 
-  constructor(private readonly facilities: Facilities) {
-    this.#taskSandboxes = new TaskSandboxes(facilities);
+  constructor(private readonly runtime: Runtime) {
+    this.#sessions = new WarmSessions(runtime);
   }
 
   /** Those that are live or starting. */
@@ -72,7 +74,7 @@ export class LiveSandboxes {
   }
 
   get most(): number {
-    return Math.min(LIMITS.liveSandboxes, roomForSandboxes(this.facilities.engine.info));
+    return Math.min(LIMITS.liveSandboxes, roomForSandboxes(this.runtime.engine.info));
   }
 
   async start(options: SandboxOptions): Promise<Sandbox> {
@@ -84,15 +86,26 @@ export class LiveSandboxes {
     if (this.count >= this.most) {
       throw new ProctorError("at_capacity", `${this.most} sandboxes are live. Close one first.`);
     }
-    this.#starting++;
+    const [started] = await this.#track(1, async () => [await start()]);
+    return started as Started;
+  }
+
+  /** Counts sandboxes against the limit while they start, and lists them until they end. */
+  async #track<Started extends LiveSandbox>(
+    count: number,
+    start: () => Promise<Started[]>,
+  ): Promise<Started[]> {
+    this.#starting += count;
     try {
-      const started = await start();
-      const { sandbox } = started;
-      this.#sandboxes.set(sandbox.id, started);
-      void sandbox.ended.then(() => this.#sandboxes.delete(sandbox.id));
-      return started;
+      const all = await start();
+      for (const started of all) {
+        const { id, ended } = started.sandbox;
+        this.#sandboxes.set(id, started);
+        void ended.then(() => this.#sandboxes.delete(id));
+      }
+      return all;
     } finally {
-      this.#starting--;
+      this.#starting -= count;
     }
   }
 
@@ -100,87 +113,79 @@ export class LiveSandboxes {
     const { signal } = options;
     const id = newId("sandbox");
     const { network, reuse } = parseInput(SandboxSettings, options);
-    if ("task" in options) return this.#taskSandboxes.open(options.task, reuse, { id, ttl, signal });
+    if ("task" in options) {
+      const { task } = options;
+      const session = await this.#sessions.open(this.runtime.compile(task), { id, ttl, reuse, signal });
+      return { sandbox: session.sandbox, task, session };
+    }
     if (reuse) throw new ProctorError("bad_request", "Only a task's containers can be reused.");
-    const image = await resolveImage(this.facilities, options.image);
-    return this.#startBare(image, network, { id, ttl, signal });
+    const image = await resolveImage(this.runtime, options.image);
+    return { sandbox: await this.#startFromImage(image, { id, ttl, network, signal }), network };
   }
 
-  async #startBare(
+  async #startFromImage(
     image: Image,
-    network: Network | undefined,
-    { from, ...stay }: Stay & { id: string },
-  ): Promise<LiveSandbox> {
-    const { trace } = this.facilities.store;
-    const onConnection = (decision: object) => trace.add(stay.id, "network.connection", decision);
-    const spec = {
-      ...stay,
-      image,
-      role: "agent" as const,
-      resources: defaultEnvironment(),
-      network,
-      onConnection,
-    };
-    const sandbox = await (from ? from.start(spec) : Sandbox.start(this.facilities, spec));
-    trace.add(stay.id, "sandbox.started", { image: image.name, ttl: stay.ttl });
-    return { sandbox, network };
+    options: { id: string; ttl: number; network?: Network; signal?: AbortSignal },
+    from?: Snapshot,
+  ): Promise<Sandbox> {
+    const { trace } = this.runtime.store;
+    const { id, ttl } = options;
+    const onConnection = (decision: object) => trace.add(id, "network.connection", decision);
+    const spec = { ...options, image, role: "agent" as const, resources: defaultEnvironment(), onConnection };
+    const sandbox = await (from ? from.start(spec) : Sandbox.start(this.runtime, spec));
+    trace.add(id, "sandbox.started", { image: image.name, ttl });
+    return sandbox;
   }
 
-  /** Independent sandboxes with this one's files, and none of its processes. It gives all of them, or none. */
+  /** Starts independent sandboxes with this one's files, and none of its processes. All of them start, or none. */
   async fork(sandbox: Sandbox, options: ForkOptions = {}): Promise<Sandbox[]> {
     const { count, ttl } = parseInput(ForkSettings, options);
     const { signal } = options;
-    const { member, network, services } = this.#live(sandbox.id);
+    const { session, task, network } = this.#live(sandbox.id);
     if (sandbox.plan.role !== "agent") throw new ProctorError("bad_request", "A bridge cannot be forked.");
     if (this.count + count > this.most) {
       const message = `${this.count} sandboxes are live, and ${count} more would be over the limit of ${this.most}.`;
       throw new ProctorError("at_capacity", message);
     }
-    const { storage } = member?.team.built.task.config.environment ?? defaultEnvironment();
-    const steps = member?.steps ?? [];
-    await using files = await snapshotScene(this.facilities, { sandbox, services }, storage, signal);
-    const start = async (): Promise<LiveSandbox> => {
-      const stay = { id: newId("sandbox"), ttl, signal, from: files.from };
-      this.facilities.store.trace.add(stay.id, "sandbox.forked", { parent: sandbox.id });
-      if (!member) return this.#startBare(sandbox.plan.image, network, stay);
-      const twin = { ...new Team(member.team.built).join(stay.id), steps };
-      return openWorkplace(this.facilities, twin, { ...stay, servicesFrom: files.servicesFrom }, false);
-    };
-    const outcomes = await Promise.allSettled(Array.from({ length: count }, () => this.admit(start)));
-    const forks = outcomes.flatMap((outcome) =>
-      outcome.status === "fulfilled" ? [outcome.value.sandbox] : [],
-    );
-    const failed = outcomes.find((outcome) => outcome.status === "rejected");
-    if (!failed) return forks;
-    await Promise.all(forks.map((fork) => fork.close()));
-    throw failed.reason;
+    const ids = Array.from({ length: count }, () => newId("sandbox"));
+    const forks = await this.#track<LiveSandbox>(count, async () => {
+      if (session)
+        return (await session.fork(ids, { ttl, signal })).map((fork) => ({
+          sandbox: fork.sandbox,
+          task,
+          session: fork,
+        }));
+      await using files = await Snapshot.take(this.runtime, sandbox, defaultEnvironment().storage, signal);
+      const starting = ids.map((id) => {
+        this.runtime.store.trace.add(id, "sandbox.forked", { parent: sandbox.id });
+        return this.#startFromImage(sandbox.plan.image, { id, ttl, network, signal }, files);
+      });
+      return (await allOrNone(starting)).map((fork) => ({ sandbox: fork, network }));
+    });
+    return forks.map((fork) => fork.sandbox);
   }
 
   find(id: string): { sandbox: Sandbox; task?: Task; prompt?: string } {
-    const { sandbox, member, prompt } = this.#live(id);
-    return { sandbox, task: member?.team.built.task, prompt };
+    const { sandbox, task, session } = this.#live(id);
+    return { sandbox, task, prompt: session?.prompt };
   }
 
   async toolsOf(sandbox: Sandbox, options: ShellOptions = {}): Promise<Instance> {
-    return (await import("../rollout/agent-tools.js")).agentTools(
-      this.facilities,
-      this.#live(sandbox.id),
-      options,
-    );
+    const { session } = this.#live(sandbox.id);
+    if (session) return (await import("../rollout/agent-tools.js")).agentTools(session, options);
+    const { sandboxTools } = await import("../environment/sandbox-tools/sandbox-tools.js");
+    return sandboxTools(sandbox, options).task().start();
   }
 
   async grade(sandbox: Sandbox, options: GradeOptions = {}): Promise<Attempt> {
     const { answer, message } = parseInput(GradeSettings, options);
-    const live = this.#live(sandbox.id);
-    const { member } = live;
-    if (!member)
-      throw new ProctorError("bad_request", "This sandbox was started from an image, so it has no grader.");
-    this.#taskSandboxes.noteGrading(member.team.built);
     const { signal } = options;
-    const workplace = live as Workplace;
-    const collect = async () => ({ ...(await workOf(this.facilities, workplace, { signal })), answer });
-    const attempt = await makeAttempt(this.facilities, member, { collect, message, signal });
-    await advance(workplace, attempt, signal);
+    const { session } = this.#live(sandbox.id);
+    if (!session)
+      throw new ProctorError("bad_request", "This sandbox was started from an image, so it has no grader.");
+    this.#sessions.noteGrading(session);
+    const attempt = await session.submit({ answer, message, signal });
+    await session.advance(attempt, signal);
     return attempt;
   }
 

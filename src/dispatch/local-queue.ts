@@ -1,16 +1,16 @@
 import type { Host } from "../engine/host.js";
 import { codeOf, messageOf, ProctorError } from "../errors.js";
-import type { Facilities } from "../rollout/runtime.js";
+import type { Runtime } from "../rollout/runtime.js";
 import type { Rollout } from "../store/records.js";
 import type { RunRecord, Runs } from "../store/runs.js";
 import { restoreTask } from "../task/stored-task.js";
 import type { Task } from "../task/task.js";
-import { ActiveRun, type Dispatching } from "./active-run.js";
+import { ActiveRun, type RunContext } from "./active-run.js";
 import { Admission } from "./admission.js";
 import { CANCELLED } from "./endings.js";
 import type { Inputs, Supplied } from "./inputs.js";
-import { type Cell, cellsOf, type RunSpec, type Watch } from "./run-spec.js";
 import type { Queue, ResumeOptions } from "./queue.js";
+import { groupsOf, type RolloutGroup, type RunSpec, type Watch } from "./run-spec.js";
 
 /** The queue of one process, which plays its own runs on its own engine. */
 export class LocalQueue implements Queue {
@@ -25,28 +25,27 @@ export class LocalQueue implements Queue {
   readonly #awaited = new WeakSet<ActiveRun>();
   #isClosed = false;
 
-  constructor(private readonly facilities: Facilities & { host: Host }) {
-    this.env = facilities.host.env;
+  constructor(private readonly runtime: Runtime & { host: Host }) {
+    this.env = runtime.host.env;
   }
 
   /** It throws in a process that has no engine. */
-  #dispatching(): Dispatching {
-    const { engine, store, log, pool } = this.facilities;
-    return { engine, store, log, pool, admission: this.#admission, inputs: this.#inputs };
+  #runContext(): RunContext {
+    const { engine, store, log, pool, compile } = this.runtime;
+    return { engine, store, log, pool, compile, admission: this.#admission, inputs: this.#inputs };
   }
 
   accept(): Runs {
-    return this.#dispatching().store.runs;
+    return this.#runContext().store.runs;
   }
 
-  async start(id: string, spec: RunSpec, cells: Cell[], { onRollout, signal }: Watch): Promise<void> {
-    const run = new ActiveRun(
-      this.#dispatching(),
-      id,
-      spec,
-      cells,
-      await this.facilities.store.runs.briefs(id),
-    );
+  async start(
+    id: string,
+    spec: RunSpec,
+    groups: RolloutGroup[],
+    { onRollout, signal }: Watch,
+  ): Promise<void> {
+    const run = new ActiveRun(this.#runContext(), id, spec, groups, await this.runtime.store.runs.briefs(id));
     const cancel = () => run.stop(CANCELLED);
     this.#active.set(id, run);
     run.watchers.add((rollout) => {
@@ -57,7 +56,7 @@ export class LocalQueue implements Queue {
     if (this.#isClosed) run.stop();
     const failed = (error: unknown) => {
       this.#resting.set(id, Date.now() + 60_000);
-      if (!this.#awaited.has(run)) this.facilities.log(messageOf(error));
+      if (!this.#awaited.has(run)) this.runtime.log(messageOf(error));
     };
     void run.done.catch(failed).finally(() => {
       signal?.removeEventListener("abort", cancel);
@@ -66,7 +65,7 @@ export class LocalQueue implements Queue {
   }
 
   async resume({ id, spec }: RunRecord<RunSpec>, options: ResumeOptions = {}): Promise<void> {
-    const { store } = this.#dispatching();
+    const { store, compile } = this.#runContext();
     if (spec.hasOwnAgent && !options.agent)
       throw new ProctorError(
         "bad_request",
@@ -83,13 +82,14 @@ export class LocalQueue implements Queue {
         );
       tasks.push(task);
     }
-    const cells = cellsOf(tasks, spec.hasOwnAgent ? options.agent : spec.agent, spec, this.env);
+    const compiled = tasks.map((task) => ({ task, plan: compile(task) }));
+    const groups = groupsOf(compiled, spec.hasOwnAgent ? options.agent : spec.agent, spec, this.env);
     await store.runs.claim(id);
-    await this.start(id, spec, cells, options);
+    await this.start(id, spec, groups, options);
   }
 
   async adopt(): Promise<void> {
-    const { store, log } = this.facilities;
+    const { store, log } = this.runtime;
     for (const run of await store.runs.unfinished<RunSpec>()) {
       const { id, isOwned, isCancelled } = run;
       if (isOwned || this.#isClosed || this.#active.has(id) || Date.now() < (this.#resting.get(id) ?? 0))
@@ -103,7 +103,7 @@ export class LocalQueue implements Queue {
   }
 
   async cancel({ id, isOwned }: RunRecord): Promise<void> {
-    const { runs } = this.facilities.store;
+    const { runs } = this.runtime.store;
     const active = this.#active.get(id);
     await runs.askToCancel(id);
     active?.stop(CANCELLED);

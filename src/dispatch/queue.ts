@@ -1,7 +1,7 @@
 import type { Rollout } from "../store/records.js";
 import type { RunRecord, Runs } from "../store/runs.js";
 import type { Supplied } from "./inputs.js";
-import type { Cell, RunOptions, RunSpec, Watch } from "./run-spec.js";
+import type { RolloutGroup, RunOptions, RunSpec, Watch } from "./run-spec.js";
 
 /** What the store does not have of a run. */
 export type ResumeOptions = Watch & Partial<Pick<RunOptions, "tasks" | "agent">>;
@@ -14,8 +14,8 @@ export interface Queue {
   readonly env: NodeJS.ProcessEnv | undefined;
   /** Refuses a run that it cannot play. Otherwise it gives the means to store the run as its own. */
   accept(spec: RunSpec): Runs;
-  /** Of a run that was just stored so. */
-  start(id: string, spec: RunSpec, cells: Cell[], watch: Watch): Promise<void>;
+  /** Starts a run that was saved through `accept()`. */
+  start(id: string, spec: RunSpec, groups: RolloutGroup[], watch: Watch): Promise<void>;
   resume(run: RunRecord<RunSpec>, options: ResumeOptions): Promise<void>;
   /** Takes up the runs that dead processes left. */
   adopt(): Promise<void>;

@@ -3,6 +3,7 @@ import { type AgentSpec, type ChosenAgent, chooseAgent } from "../agent/spec.js"
 import { ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
+import type { SandboxTaskPlan } from "../plan/task-plan.js";
 import type { Rollout } from "../store/records.js";
 import { Seconds } from "../task/fields.js";
 import type { StoredTask } from "../task/stored-task.js";
@@ -66,9 +67,10 @@ export interface RunSpec extends z.output<typeof RunSettings> {
   passes: Record<string, { score: number; direction: Task["config"]["grader"]["direction"] }>;
 }
 
-/** One task and one variant: a group of rollouts. */
-export interface Cell {
+/** The rollouts of one task and one variant. */
+export interface RolloutGroup {
   task: Task;
+  plan: SandboxTaskPlan;
   variant: Variant;
   agent: ChosenAgent;
 }
@@ -77,30 +79,30 @@ export function variantsOf({ variants }: Pick<RunSpec, "variants">): Variant[] {
   return Array.isArray(variants) ? variants : combinationsOf(variants);
 }
 
-export function cellsOf(
-  tasks: readonly Task[],
+export function groupsOf(
+  tasks: readonly { task: Task; plan: SandboxTaskPlan }[],
   agent: unknown,
   settings: Pick<RunSpec, "variants" | "repeat">,
   env: NodeJS.ProcessEnv | undefined,
-): Cell[] {
+): RolloutGroup[] {
   if (tasks.length === 0) throw new ProctorError("bad_request", "A run needs at least one task.");
   const variants = variantsOf(settings);
-  const seats = tasks.reduce((count, { config }) => count + config.agents.count, 0);
-  if (seats * variants.length * settings.repeat > LIMITS.rolloutsPerRun)
+  const agents = tasks.reduce((count, { task }) => count + task.config.agents.count, 0);
+  if (agents * variants.length * settings.repeat > LIMITS.rolloutsPerRun)
     throw new ProctorError(
       "too_large",
       `A run has at most ${LIMITS.rolloutsPerRun.toLocaleString("en")} rollouts.`,
     );
   if (variants.some((variant) => JSON.stringify(variant).length > LIMITS.variant))
     throw new ProctorError("too_large", "A variant must be under 16 KiB as JSON.");
-  return tasks.flatMap((task) =>
-    variants.map((variant) => ({ task, variant, agent: chooseAgent(agent, task, variant, env) })),
+  return tasks.flatMap((compiled) =>
+    variants.map((variant) => ({ ...compiled, variant, agent: chooseAgent(agent, compiled, variant, env) })),
   );
 }
 
-/** Cell by cell, `repeat` teams with a rollout for each agent. A run is resumed by this order. */
-export function rolloutsOf(cells: readonly Cell[], repeat: number): Rollout[] {
-  return cells.flatMap(({ task, variant }) => {
+/** Lists `repeat` teams for each group, with a rollout for each agent. Resuming a run depends on this order. */
+export function rolloutsOf(groups: readonly RolloutGroup[], repeat: number): Rollout[] {
+  return groups.flatMap(({ task, variant }) => {
     const shared = {
       task: task.name,
       taskId: task.id,

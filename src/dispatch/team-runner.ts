@@ -1,32 +1,35 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { layerOf } from "../agent/presets.js";
-import { isInstance } from "../agent/spec.js";
+import { isAgentObject } from "../agent/spec.js";
 import { backOffMs } from "../back-off.js";
 import { type Failure, failureOf, ProctorError } from "../errors.js";
-import { type BuiltTask, buildTask } from "../session/built-task.js";
-import type { Facilities } from "../rollout/runtime.js";
 import { type Outcome, playRollout } from "../rollout/rollout.js";
+import type { Runtime } from "../rollout/runtime.js";
+import { type BuiltTask, buildTask } from "../session/built-task.js";
+import { agentContainerOf } from "../session/task-sandbox.js";
 import { Team } from "../session/team.js";
-import { worktreePlan } from "../rollout/worktree.js";
 import { type Rollout, ungraded } from "../store/records.js";
 import { isOpen } from "../store/rollout-rows.js";
 import type { Store } from "../store/store.js";
 import { unlessAborted } from "../unless-aborted.js";
 import { Inputs } from "./inputs.js";
-import type { Cell, RunSpec } from "./run-spec.js";
+import type { RolloutGroup, RunSpec } from "./run-spec.js";
 
-/** Trying again would change nothing about the other faults of the infrastructure. */
+/** The error codes that are worth a retry. Other infrastructure failures would only recur. */
 const RETRIED = ["engine_failed", "sandbox_lost", "model_failed", "at_capacity", "internal"];
 
-export type Seat = Pick<Rollout, "id" | "task" | "taskId" | "status" | "group" | "variant" | "tries">;
+export type QueuedRollout = Pick<
+  Rollout,
+  "id" | "task" | "taskId" | "status" | "group" | "variant" | "tries"
+>;
 
-/** One team's turn to be played. */
-export interface Turn {
+/** One team to be played, and where its results go. */
+export interface TeamJob {
   /** Where its results, attempts and events go. */
   store: Store;
-  /** All of the team. Those without a result are played. */
-  seats: readonly Seat[];
-  /** By rollout, while it plays. */
+  /** All of the team's rollouts. Those without a result are played. */
+  rollouts: readonly QueuedRollout[];
+  /** The calls that wait for input, by rollout id. An entry exists while its rollout plays. */
   inputs: Map<string, Inputs>;
   signal: AbortSignal;
   onRollout(rollout: Rollout): void;
@@ -35,25 +38,25 @@ export interface Turn {
   onBreak(error: unknown): void;
 }
 
-/** Plays a run's teams on this machine: builds each task once, and tries again after the infrastructure's faults. */
-export class Player {
+/** Plays a run's teams on this machine. It builds each task once, and retries after infrastructure failures. */
+export class TeamRunner {
   readonly #builds = new Map<string, Promise<BuiltTask>>();
 
   constructor(
-    private readonly facilities: Facilities,
+    private readonly runtime: Runtime,
     private readonly run: string,
     private readonly spec: Pick<RunSpec, "reuse" | "retries">,
     private readonly enginePatienceMs: number,
   ) {}
 
   /** Keeps an agent's container ready, from `start` on, while a task has more rollouts to come. */
-  warmer(cell: Cell): Disposable & { start(): void } {
+  warmer(group: RolloutGroup): Disposable & { start(): void } {
     let [hold, isOver] = [undefined as Disposable | undefined, false];
     return {
       start: () =>
-        void this.#build(cell).then(
+        void this.#build(group).then(
           (built) => {
-            if (!isOver) hold ??= this.facilities.pool.hold(worktreePlan(built));
+            if (!isOver) hold ??= this.runtime.pool.hold(agentContainerOf(built));
           },
           () => {},
         ),
@@ -64,47 +67,42 @@ export class Player {
     };
   }
 
-  async play(cell: Cell, turn: Turn): Promise<void> {
-    let team: Team | undefined;
-    const form = async () => {
-      const built = await unlessAborted(this.#build(cell), turn.signal);
-      team ??= new Team(built, this.run);
-      team.built = built;
-      return team;
-    };
+  async play(group: RolloutGroup, job: TeamJob): Promise<void> {
+    const team = new Team(group.plan, this.run);
     await Promise.all(
-      turn.seats.map(
-        (seat, index) => isOpen(seat) && this.#playSeat(cell, turn, index, form).catch(turn.onBreak),
+      job.rollouts.map(
+        (rollout, index) => isOpen(rollout) && this.#playRollout(group, job, team, index).catch(job.onBreak),
       ),
     );
   }
 
   /** A task that cannot build fails once, and all its rollouts share that failure. */
-  #build({ task, agent }: Cell): Promise<BuiltTask> {
+  #build({ plan, agent }: RolloutGroup): Promise<BuiltTask> {
     const layer =
-      typeof agent === "object" && !isInstance(agent) && "preset" in agent ? layerOf(agent) : undefined;
-    const key = `${task.id} ${layer?.package}`;
-    const build =
-      this.#builds.get(key) ?? buildTask(this.facilities, task, { reuse: this.spec.reuse, layer });
+      typeof agent === "object" && !isAgentObject(agent) && "preset" in agent ? layerOf(agent) : undefined;
+    const key = `${plan.id} ${layer?.package}`;
+    const build = this.#builds.get(key) ?? buildTask(this.runtime, plan, { reuse: this.spec.reuse, layer });
     this.#builds.set(key, build);
     return build;
   }
 
-  async #playSeat(
-    { agent, variant }: Cell,
-    turn: Turn,
-    index: number,
-    form: () => Promise<Team>,
-  ): Promise<void> {
-    const { store, signal } = turn;
-    const { id, task, taskId, group, variant: labels, tries: earlier = 0 } = turn.seats[index] as Seat;
-    const facilities = { ...this.facilities, store };
+  async #playRollout(rolloutGroup: RolloutGroup, job: TeamJob, team: Team, index: number): Promise<void> {
+    const { agent, variant } = rolloutGroup;
+    const { store, signal } = job;
+    const {
+      id,
+      task,
+      taskId,
+      group,
+      variant: labels,
+      tries: earlier = 0,
+    } = job.rollouts[index] as QueuedRollout;
     const record = async (rollout: Rollout, type: string, more?: object) => {
       await store.runs.update(this.run, rollout, type, more);
-      turn.onRollout(rollout);
+      job.onRollout(rollout);
     };
     const started = performance.now();
-    // The tries of a worker that was lost cost none of the retries.
+    // Tries on a worker that was lost do not count against the retries.
     for (let tries = earlier + 1, excused = earlier; !signal.aborted; tries++) {
       const running: Rollout = {
         id,
@@ -122,13 +120,17 @@ export class Player {
         (pending.length > 0
           ? record({ ...running, status: "need_input", pending }, "dispatch.need_input")
           : record(running, "dispatch.resumed")
-        ).catch(turn.onBreak),
+        ).catch(job.onBreak),
       );
-      turn.inputs.set(id, inputs);
-      const outcome: Outcome = await form().then(
-        (team) =>
-          playRollout(facilities, {
-            member: team.join(id, index + 1),
+      job.inputs.set(id, inputs);
+      const agentName = `agent-${index + 1}`;
+      const outcome: Outcome = await unlessAborted(this.#build(rolloutGroup), signal).then(
+        (built) =>
+          playRollout(built, {
+            subject: id,
+            store,
+            team,
+            agentName,
             agent,
             variant,
             onSuspend: inputs.wait,
@@ -136,8 +138,8 @@ export class Player {
           }),
         (error) => ungraded(failureOf(error)),
       );
-      if (turn.inputs.get(id) === inputs) turn.inputs.delete(id);
-      turn.onTokens?.((outcome.usage?.input ?? 0) + (outcome.usage?.output ?? 0));
+      if (job.inputs.get(id) === inputs) job.inputs.delete(id);
+      job.onTokens?.((outcome.usage?.input ?? 0) + (outcome.usage?.output ?? 0));
       const { error } = outcome;
       if (error && signal.aborted) return;
       const isOurs = error?.blame === "infrastructure";
@@ -156,13 +158,13 @@ export class Player {
     }
   }
 
-  /** A fault of the whole machine costs a rollout no try. An engine that is down is waited for, and a full disk throws. */
+  /** Whether the whole machine failed, which uses up no retry. It waits for an engine that is down, and throws on a full disk. */
   async #isExcused({ code, message }: Failure, signal: AbortSignal): Promise<boolean> {
     if (code === "store_failed" || /no space left on device/i.test(message)) {
       this.#builds.clear();
       throw new ProctorError(code as ProctorError["code"], message, { blame: "infrastructure" });
     }
-    const { engine } = this.facilities;
+    const { engine } = this.runtime;
     if (await engine.answers()) return false;
     this.#builds.clear();
     for (

@@ -1,12 +1,11 @@
-import { UNCHANGED_SEED } from "../grading/submission.js";
-import { buildTask } from "../session/built-task.js";
 import { newId } from "../new-id.js";
-import { makeAttempt } from "../session/attempt.js";
-import type { Facilities } from "../rollout/runtime.js";
+import { gradingNeedsSandbox, hasSolution } from "../plan/task-plan.js";
 import { playRollout } from "../rollout/rollout.js";
-import { Team } from "../session/team.js";
+import type { Runtime } from "../rollout/runtime.js";
+import { buildTask, gradesFiles } from "../session/built-task.js";
+import { gradeFiles } from "../session/grade-files.js";
 import { Grade } from "../store/records.js";
-import { hasSolution, isServerGraded, outgrowsWorktree, type Task } from "../task/task.js";
+import type { Task } from "../task/task.js";
 
 export interface Validation {
   seed: Grade;
@@ -14,21 +13,15 @@ export interface Validation {
 }
 
 /** Builds a task, and grades its seed and, if it has one, its solution. A failed build throws. */
-export async function validateTask(
-  facilities: Facilities,
-  task: Task,
-  signal?: AbortSignal,
-): Promise<Validation> {
-  const built = await buildTask(facilities, task);
-  const alone = () => new Team(built).join(newId("validation"));
+export async function validateTask(runtime: Runtime, task: Task, signal?: AbortSignal): Promise<Validation> {
+  const plan = runtime.compile(task);
+  const built = await buildTask(runtime, plan);
+  const options = () => ({ subject: newId("validation"), store: runtime.store, signal });
   const seed = Grade.parse(
-    isServerGraded(task.grader) || outgrowsWorktree(task.config)
-      ? await playRollout(facilities, { member: alone(), agent: "none", signal })
-      : await makeAttempt(facilities, alone(), { collect: async () => UNCHANGED_SEED, signal }),
+    gradesFiles(built) && !gradingNeedsSandbox(plan)
+      ? await gradeFiles(built, { changes: [] }, options())
+      : await playRollout(built, { ...options(), agent: "none" }),
   );
-  if (!hasSolution(task)) return { seed };
-  return {
-    seed,
-    solution: Grade.parse(await playRollout(facilities, { member: alone(), agent: "oracle", signal })),
-  };
+  if (!hasSolution(plan)) return { seed };
+  return { seed, solution: Grade.parse(await playRollout(built, { ...options(), agent: "oracle" })) };
 }

@@ -1,14 +1,14 @@
-import { type BuiltTask, buildTask } from "../session/built-task.js";
+import { isReused, type SandboxTaskPlan } from "../plan/task-plan.js";
+import { openAgentSession } from "../rollout/open-session.js";
+import type { Runtime } from "../rollout/runtime.js";
 import { IDLE_MS } from "../sandbox/pool.js";
-import { outgrowsWorktree, type Task } from "../task/task.js";
-import type { Facilities } from "../rollout/runtime.js";
-import { Team } from "../session/team.js";
-import { openWorkplace, type Workplace } from "../session/session.js";
-import { type Stay, worktreePlan } from "../rollout/worktree.js";
+import { type BuiltTask, buildTask } from "../session/built-task.js";
+import type { Session } from "../session/session.js";
+import { agentContainerOf } from "../session/task-sandbox.js";
 
-/** How long the engine is taken to have the images that it had. */
+/** How long a build is trusted before the engine is asked again whether it has the images. */
 const BUILT_MS = 10_000;
-/** Agents' containers that are kept ready for a task in demand. */
+/** How many of the agent's containers are kept ready for a task that is in demand. */
 const WARM = 2;
 
 interface Demand {
@@ -20,42 +20,40 @@ interface Demand {
   expiry: NodeJS.Timeout;
 }
 
-/** The sandboxes that callers ask for. Once a task is asked for twice, its next containers are started ahead. */
-export class TaskSandboxes {
+/** Opens sessions for callers. Once a task has been asked for twice, its next containers are started ahead of time. */
+export class WarmSessions {
   readonly #demands = new Map<string, Demand>();
 
-  constructor(private readonly facilities: Facilities) {}
+  constructor(private readonly runtime: Runtime) {}
 
-  async open(task: Task, reuse: boolean | undefined, stay: Stay & { id: string }): Promise<Workplace> {
-    const { pool } = this.facilities;
-    const isReused = (reuse ?? task.config.environment.reuse) && !outgrowsWorktree(task.config);
-    const demand = this.#demandFor(task, isReused);
+  async open(
+    plan: SandboxTaskPlan,
+    { id, ttl, reuse, signal }: { id: string; ttl: number; reuse?: boolean; signal?: AbortSignal },
+  ): Promise<Session> {
+    const { pool, store } = this.runtime;
+    const demand = this.#demandFor(plan, isReused(plan, reuse));
     try {
       const built = await demand.building;
-      const workplace = await openWorkplace(
-        this.facilities,
-        new Team(built).join(stay.id),
-        stay,
-        demand.isGraded,
-      );
+      const options = { subject: id, store, sandbox: { id, ttl }, warmsGrader: demand.isGraded, signal };
+      const session = await openAgentSession(built, options);
       while (demand.asked > 1 && demand.holds.length < WARM)
-        demand.holds.push(pool.hold(worktreePlan(built)));
-      return workplace;
+        demand.holds.push(pool.hold(agentContainerOf(built)));
+      return session;
     } catch (error) {
       demand.builtAt = 0;
       throw error;
     }
   }
 
-  /** Many sandboxes are never graded, so a task's graders are started ahead only once one has been. */
-  noteGrading({ task, reuse }: BuiltTask): void {
-    const demand = this.#demands.get(`${task.id} ${reuse}`);
+  /** Many sandboxes are never graded, so a task's graders are started ahead of time only once one has been. */
+  noteGrading({ plan, sandbox }: Session): void {
+    const demand = this.#demands.get(`${plan.id} ${sandbox.plan.writable !== undefined}`);
     if (demand) demand.isGraded = true;
   }
 
-  #demandFor(task: Task, reuse: boolean): Demand {
-    const key = `${task.id} ${reuse}`;
-    const build = () => ({ building: buildTask(this.facilities, task, { reuse }), builtAt: Date.now() });
+  #demandFor(plan: SandboxTaskPlan, reuse: boolean): Demand {
+    const key = `${plan.id} ${reuse}`;
+    const build = () => ({ building: buildTask(this.runtime, plan, { reuse }), builtAt: Date.now() });
     const end = () => {
       for (const hold of this.#demands.get(key)?.holds ?? []) hold[Symbol.dispose]();
       this.#demands.delete(key);

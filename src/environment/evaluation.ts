@@ -2,46 +2,44 @@ import pLimit from "p-limit";
 import { z } from "zod";
 import { failureOf, ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
-import { type RunningScenario, startScenario } from "../grading/local-scenario.js";
-import { startRemoteScenario } from "../grading/remote-scenario.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
-import { type Grade, ungraded } from "../store/records.js";
+import { Session } from "../session/session.js";
+import { Grade, ungraded } from "../store/records.js";
 import type { Definition } from "../tools/definition.js";
-import { Instance } from "../tools/instance.js";
+import { SingleUseInstance } from "../tools/instance.js";
 import type { Args } from "../tools/tool.js";
 import { combinationsOf, type Variant, type Variants } from "../variants.js";
+import { scenarioPlan } from "./scenario-plan.js";
 
 export interface StartOptions<Context> {
-  /** In place of the environment's. */
+  /** Overrides the environment's context. */
   context?: Context;
   variant?: Variant;
   signal?: AbortSignal;
 }
 
-/** One rollout of a scenario: a prompt, tools, and in the end a reward. */
-export class Evaluation<Context = unknown> extends Instance<Context> {
+/** One rollout of a scenario, which has a prompt and tools, and in the end a reward. */
+export class Evaluation<Context = unknown> extends SingleUseInstance<Context> {
   prompt = "";
   variant: Variant = {};
   answer: string | undefined;
   /** Set by `submit`. */
   grade: Grade | undefined;
-  #scenario: RunningScenario | undefined;
+  #session: Session | undefined;
   #hasSubmitted = false;
 
   /** @internal */
   async begin(name: string | undefined, args: Args, signal?: AbortSignal): Promise<void> {
     await this.connect(signal);
     if (name === undefined) return;
-    const local = this.definition.scenarios.get(name.replace(`${this.definition.name}:`, ""));
-    this.#scenario = await (local
-      ? startScenario(local, args, this)
-      : startRemoteScenario(this, name, args, { signal }));
-    this.prompt = this.#scenario.prompt;
+    const task = { plan: scenarioPlan(name, args), tools: this };
+    this.#session = await Session.open(task, { subject: newId("evaluation"), signal });
+    this.prompt = this.#session.prompt;
   }
 
   get hasScenario(): boolean {
-    return this.#scenario !== undefined;
+    return this.#session !== undefined;
   }
 
   /** Null until an answer is submitted, and if the grading failed. */
@@ -51,21 +49,22 @@ export class Evaluation<Context = unknown> extends Instance<Context> {
 
   /** Has the scenario grade an answer, which it does once. */
   async submit(answer?: string | null): Promise<Grade> {
-    if (!this.#scenario)
+    if (!this.#session)
       throw new ProctorError("bad_request", "This task has no scenario, so nothing can grade it.");
     if (this.#hasSubmitted) throw new ProctorError("conflict", "An answer has been submitted already.");
     this.#hasSubmitted = true;
     this.answer = answer ?? "";
-    this.grade = await this.#scenario.grade(this.answer);
-    return this.grade;
+    // `isolation` describes a grader's container, and the caller's own scenario has none.
+    const { isolation: _, ...grade } = Grade.parse(await this.#session.submit({ answer: this.answer }));
+    this.grade = grade;
+    return grade;
   }
 
   /** Runs the scenario's `finally` blocks, and closes the connections. */
   override async close(): Promise<void> {
     try {
-      await this.#scenario?.close?.();
+      await this.#session?.close();
     } finally {
-      this.isOver = true;
       await super.close();
     }
   }
@@ -81,7 +80,7 @@ export class ScenarioTask<Context = unknown> {
     readonly args: Args,
   ) {}
 
-  /** The same with more arguments. */
+  /** Returns the same task with more arguments. */
   with(args: Args): ScenarioTask<Context> {
     return new ScenarioTask(this.definition, this.scenario, { ...this.args, ...args });
   }

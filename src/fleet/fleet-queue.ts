@@ -2,8 +2,8 @@ import { json } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
 import { CANCELLED } from "../dispatch/endings.js";
 import type { Inputs, Supplied } from "../dispatch/inputs.js";
-import type { Cell, RunSpec, Watch } from "../dispatch/run-spec.js";
 import type { Queue, ResumeOptions } from "../dispatch/queue.js";
+import type { RolloutGroup, RunSpec, Watch } from "../dispatch/run-spec.js";
 import type { Log } from "../engine/host-program.js";
 import { type ErrorCode, messageOf, ProctorError } from "../errors.js";
 import { formatBytes, LIMITS } from "../limits.js";
@@ -58,7 +58,7 @@ export class FleetQueue implements Queue {
     return this.store.under({ owner: newQueueOwner() }).runs;
   }
 
-  start(id: string, _spec: RunSpec, _cells: Cell[], watch: Watch): Promise<void> {
+  start(id: string, _spec: RunSpec, _groups: RolloutGroup[], watch: Watch): Promise<void> {
     return this.#start(id, watch, 0);
   }
 

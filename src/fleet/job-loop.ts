@@ -11,7 +11,7 @@ import type { QueuedRun } from "./feed.js";
 import type { FleetQueue } from "./fleet-queue.js";
 import type { Deliveries, Delivery } from "./jobs.js";
 import type { Place } from "./layout.js";
-import type { Stage } from "./task-cache.js";
+import type { TeamPreparer } from "./task-cache.js";
 
 /** A rollout that takes down every worker who plays it must not go round for ever. */
 export const MOST_DELIVERIES = 10;
@@ -23,7 +23,7 @@ export interface JobLoopOptions {
   store: Store;
   queue: FleetQueue;
   deliveries: Deliveries;
-  stage: Stage;
+  preparer: TeamPreparer;
   log: Log;
   worker: string;
   /** Rollouts at once, at most. */
@@ -68,7 +68,7 @@ export class JobLoop {
   }
 
   async #take(): Promise<void> {
-    const { deliveries, stage, slots, log } = this.options;
+    const { deliveries, preparer, slots, log } = this.options;
     const { signal } = this.#draining;
     const pause = () => sleep(1000, undefined, { signal }).catch(() => {});
     let told = "";
@@ -81,7 +81,7 @@ export class JobLoop {
       // No job is taken until the least of them would fit.
       const room = await this.#admission.admit({ load: 0 }, 1 / slots, signal).catch(() => {});
       room?.();
-      if (this.#restUntil && Date.now() > this.#restUntil && (await stage.isUp())) this.#restUntil = 0;
+      if (this.#restUntil && Date.now() > this.#restUntil && (await preparer.isUp())) this.#restUntil = 0;
       const delivery = room && !this.#restUntil ? await deliveries.take().catch(failed) : await pause();
       if (!delivery) continue;
       if (signal.aborted) return delivery.giveBack();
@@ -123,19 +123,19 @@ export class JobLoop {
 
   /** Says whether the job is done with. */
   async #playTeam(job: Job, run: QueuedRun): Promise<boolean> {
-    const { queue, stage, slots, overcommits, worker } = this.options;
+    const { queue, preparer, slots, overcommits, worker } = this.options;
     const { delivery, stop } = job;
     const store = this.options.store.under({ owner: run.owner, worker, guard: delivery.guard });
     const place = run.layout.at(delivery.position);
-    const seats = await store.backlog.seats(run, place.position, place.size);
-    const open = seats.filter(isOpen);
+    const rollouts = await store.backlog.rolloutsAt(run, place.position, place.size);
+    const open = rollouts.filter(isOpen);
     if (open.length === 0 || Date.now() >= run.deadline) return true;
 
     const fail = async (error: Failure) => {
-      for (const seat of open)
+      for (const rollout of open)
         await store.runs.update(
           run.id,
-          { ...seat, status: "failed", pending: undefined, error },
+          { ...rollout, status: "failed", pending: undefined, error },
           "dispatch.completed",
         );
       return true;
@@ -147,7 +147,7 @@ export class JobLoop {
           `Workers took it ${MOST_DELIVERIES} times, and died or gave it back each time.`,
         ),
       );
-    const prepared = await stage.prepare(run, place).catch((error) => {
+    const prepared = await preparer.prepare(run, place).catch((error) => {
       if (codeOf(error) === "store_failed") throw error;
       return failureOf(error);
     });
@@ -162,7 +162,7 @@ export class JobLoop {
     try {
       if (!(await this.#mayStart(store, run, place, open))) return true;
       await prepared.play({
-        ...{ store, seats, inputs: queue.inputs, signal: stop.signal },
+        ...{ store, rollouts, inputs: queue.inputs, signal: stop.signal },
         onRollout: (rollout) => {
           for (const watcher of queue.watchers) watcher(rollout);
         },
@@ -186,7 +186,7 @@ export class JobLoop {
       await store.backlog.endQueued(run.id, overBudget("tokens"));
       return false;
     }
-    if (place.position === place.cell) {
+    if (place.position === place.groupStart) {
       const concurrency = await this.options.queue.feed.roomFor(run.spec);
       store.trace.add(run.id, "dispatch.decision.made", { task, group, variant: variant ?? {}, concurrency });
     }
@@ -195,8 +195,12 @@ export class JobLoop {
 
   async #requeue(store: Store, run: QueuedRun, { position, size }: Place): Promise<void> {
     await store.trace.flush();
-    for (const seat of (await store.backlog.seats(run, position, size)).filter(isOpen))
-      await store.runs.update(run.id, { ...seat, status: "queued", pending: undefined }, "dispatch.requeued");
+    for (const rollout of (await store.backlog.rolloutsAt(run, position, size)).filter(isOpen))
+      await store.runs.update(
+        run.id,
+        { ...rollout, status: "queued", pending: undefined },
+        "dispatch.requeued",
+      );
   }
 
   /** BullMQ cannot cancel across processes, so a worker asks whether the runs that it plays still stand. */

@@ -10,7 +10,7 @@ export interface Place {
   task: StoredTask;
   variant: Variant;
   /** The position at which the teams of this task and variant start. */
-  cell: number;
+  groupStart: number;
 }
 
 /** Finds teams in the order of `rolloutsOf`, from a run's record alone. */
@@ -34,9 +34,15 @@ export class Layout {
     }
     const task = this.spec.tasks[index] as StoredTask;
     const [size, offset] = [sizeOf(task), position - (this.#starts[index] as number)];
-    const perCell = size * this.spec.repeat;
-    const variant = this.#variants[Math.floor(offset / perCell)] as Variant;
-    return { position: position - (offset % size), size, task, variant, cell: position - (offset % perCell) };
+    const perGroup = size * this.spec.repeat;
+    const variant = this.#variants[Math.floor(offset / perGroup)] as Variant;
+    return {
+      position: position - (offset % size),
+      size,
+      task,
+      variant,
+      groupStart: position - (offset % perGroup),
+    };
   }
 
   /**

@@ -1,7 +1,8 @@
 import { chooseAgent } from "../agent/spec.js";
 import { shareOf } from "../dispatch/admission.js";
-import { Player, type Turn } from "../dispatch/team-runner.js";
-import type { Facilities } from "../rollout/runtime.js";
+import { type TeamJob, TeamRunner } from "../dispatch/team-runner.js";
+import type { SandboxTaskPlan } from "../plan/task-plan.js";
+import type { Runtime } from "../rollout/runtime.js";
 import { restoreTask, type StoredTask } from "../task/stored-task.js";
 import type { Task } from "../task/task.js";
 import type { QueuedRun } from "./feed.js";
@@ -14,37 +15,37 @@ const KEPT_MS = 5000;
 
 /** A team that is ready to be played. Dispose of it afterwards. */
 export interface Prepared extends Disposable {
-  /** Of the machine, for each of its rollouts. */
+  /** The fraction of the machine that each of its rollouts reserves. */
   share: number;
-  play(turn: Turn): Promise<void>;
+  play(job: TeamJob): Promise<void>;
 }
 
-/** Where a worker plays teams. */
-export interface Stage {
+/** Gets a worker's teams ready to be played. */
+export interface TeamPreparer {
   isUp(): Promise<boolean>;
   prepare(run: QueuedRun, place: Place): Promise<Prepared>;
 }
 
 interface Loaded {
-  task: Promise<Task>;
-  player: Player;
-  warmers: Map<number, ReturnType<Player["warmer"]>>;
+  compiled: Promise<{ task: Task; plan: SandboxTaskPlan }>;
+  runner: TeamRunner;
+  warmers: Map<number, ReturnType<TeamRunner["warmer"]>>;
   users: number;
   expiry?: NodeJS.Timeout;
 }
 
-/** This machine's engine. Tasks come from the store, and their images stay in the engine. */
-export class EngineStage implements Stage {
+/** Loads tasks from the store, and keeps them in memory while this worker is playing their teams. */
+export class TaskCache implements TeamPreparer {
   readonly #loaded = new Map<string, Loaded>();
 
-  constructor(private readonly facilities: Facilities) {}
+  constructor(private readonly runtime: Runtime) {}
 
   isUp(): Promise<boolean> {
-    return this.facilities.engine.answers();
+    return this.runtime.engine.answers();
   }
 
-  async prepare(run: QueuedRun, { task: stored, variant, cell: position }: Place): Promise<Prepared> {
-    const { engine } = this.facilities;
+  async prepare(run: QueuedRun, { task: stored, variant, groupStart: position }: Place): Promise<Prepared> {
+    const { engine } = this.runtime;
     const key = `${run.owner} ${stored.id}`;
     const loaded = this.#loaded.get(key) ?? this.#load(run, stored);
     this.#loaded.set(key, loaded);
@@ -59,17 +60,21 @@ export class EngineStage implements Stage {
       loaded.expiry = setTimeout(forget, afterMs).unref();
     };
     try {
-      const task = await loaded.task;
-      const cell = { task, variant, agent: chooseAgent(run.spec.agent, task, variant, engine.host.env) };
-      // From its second team on.
+      const compiled = await loaded.compiled;
+      const group = {
+        ...compiled,
+        variant,
+        agent: chooseAgent(run.spec.agent, compiled, variant, engine.host.env),
+      };
+      // Containers are started ahead of time from a group's second team on.
       loaded.warmers.get(position)?.start();
       if (!loaded.warmers.has(position)) {
         for (const warmer of loaded.warmers.values()) warmer[Symbol.dispose]();
-        loaded.warmers = new Map([[position, loaded.player.warmer(cell)]]);
+        loaded.warmers = new Map([[position, loaded.runner.warmer(group)]]);
       }
       return {
-        share: shareOf(task, engine.info),
-        play: (turn) => loaded.player.play(cell, turn),
+        share: shareOf(compiled.task, engine.info),
+        play: (job) => loaded.runner.play(group, job),
         [Symbol.dispose]: () => letGo(KEPT_MS),
       };
     } catch (error) {
@@ -79,10 +84,10 @@ export class EngineStage implements Stage {
   }
 
   #load({ id, spec }: QueuedRun, { kept }: StoredTask): Loaded {
-    const task = restoreTask(this.facilities.store.trees, kept as NonNullable<typeof kept>);
+    const restoring = restoreTask(this.runtime.store.trees, kept as NonNullable<typeof kept>);
     return {
-      task,
-      player: new Player(this.facilities, id, spec, ENGINE_PATIENCE_MS),
+      compiled: restoring.then((task) => ({ task, plan: this.runtime.compile(task) })),
+      runner: new TeamRunner(this.runtime, id, spec, ENGINE_PATIENCE_MS),
       warmers: new Map(),
       users: 0,
     };

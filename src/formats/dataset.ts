@@ -1,31 +1,28 @@
-import { open, readdir, realpath, stat } from "node:fs/promises";
+import { readdir, realpath, stat } from "node:fs/promises";
 import { join, posix } from "node:path";
 import { ProctorError } from "../errors.js";
-import { KiB, LIMITS } from "../limits.js";
+import { LIMITS } from "../limits.js";
 import { pathMatcher } from "../task/protection.js";
+import type { ListLoader } from "./format.js";
+import { FORMATS } from "./index.js";
 
 export interface Filters {
-  /** Of a folder of tasks, only those whose path in it matches one of these patterns, as in `.gitignore`. */
+  /** In a folder of tasks, load only those whose path matches one of these patterns, written as in `.gitignore`. */
   include?: readonly string[];
   exclude?: readonly string[];
 }
 
-export const TASK_FILES = ["task.yaml", "task.toml"];
-export const HUD_FILE = /\.jsonl?$/i;
+const markers = FORMATS.toReversed().flatMap(({ folder }) => folder?.marker ?? []);
+/** The files that mark a folder as a task, Proctor's own first. */
+export const TASK_FILES = [...new Set(markers)];
 
-/** A dataset may hold other JSON: a registry, results, a package's manifest. */
-async function startsWithHudTask(path: string): Promise<boolean> {
-  const file = await open(path);
-  const { buffer, bytesRead } = await file
-    .read({ buffer: Buffer.alloc(256 * KiB) })
-    .finally(() => file.close());
-  // Without its NULs, UTF-16 reads as these letters do.
-  const text = buffer.toString("latin1", 0, bytesRead).replaceAll("\0", "");
-  const has = (key: string) => new RegExp(`"${key}"\\s*:`).test(text);
-  return (has("mcp_config") && has("evaluate_tool")) || (has("env") && has("scenario"));
+/** Returns the loader of the format that a file of tasks is in. A dataset may hold other files too. */
+export async function listLoaderOf(path: string): Promise<ListLoader | undefined> {
+  for (const { list } of FORMATS) if (list?.fileName.test(path) && (await list.matches(path))) return list;
+  return undefined;
 }
 
-/** The paths, within a folder, of its tasks' folders and of its files of HUD tasks. A task holds no other. */
+/** Finds the task folders and the files of tasks below `root`, as relative paths. It does not look inside a task. */
 export async function findTasks(root: string): Promise<string[]> {
   const { tasks: most, depth: deepest } = LIMITS.dataset;
   const found: string[] = [];
@@ -42,8 +39,7 @@ export async function findTasks(root: string): Promise<string[]> {
         const path = posix.join(folder, entry.name);
         const kind = entry.isSymbolicLink() ? await stat(join(root, path)).catch(() => entry) : entry;
         if (kind.isDirectory()) await walk(path, depth + 1);
-        else if (kind.isFile() && HUD_FILE.test(path) && (await startsWithHudTask(join(root, path))))
-          found.push(path);
+        else if (kind.isFile() && (await listLoaderOf(join(root, path)))) found.push(path);
       }
     }
     if (Math.max(found.length, seen.size) > most)

@@ -4,23 +4,22 @@ import pLimit from "p-limit";
 import { contentHash } from "../content-hash.js";
 import { messageOf, ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
-import { LEFT_OUT, scanFolder } from "../tree/scan-folder.js";
-import { completed, subtree, type Tree } from "../tree/tree.js";
-import { type Filters, filterOf, findTasks, HUD_FILE, TASK_FILES } from "./dataset.js";
-import { loadHarborTask } from "./harbor/load-harbor.js";
-import { TOML } from "./harbor/settings.js";
-import type { HostGrants } from "../task/host-grants.js";
-import { loadHudTasks } from "./hud/load-hud.js";
-import { CONFIG, loadYamlTask, type YamlOptions } from "./native/load-yaml.js";
 import type { Task } from "../task/task.js";
 import { TaskFiles } from "../task/task-files.js";
+import { LEFT_OUT, scanFolder } from "../tree/scan-folder.js";
+import { completed, subtree, type Tree } from "../tree/tree.js";
+import { type Filters, filterOf, findTasks, listLoaderOf, TASK_FILES } from "./dataset.js";
+import type { FolderLoader, FormatOptions } from "./format.js";
+import { FORMATS } from "./index.js";
 
-export interface LoadOptions extends HostGrants, YamlOptions, Filters {}
+export interface LoadOptions extends FormatOptions, Filters {}
 
 const SHOWN_PROBLEMS = 10;
 
+const listLoaderByName = (path: string) => FORMATS.find(({ list }) => list?.fileName.test(path))?.list;
+
 /**
- * Reads the task in a folder, all those in one of HUD's `.json` or `.jsonl` files, or all in a folder of those.
+ * Reads a task's folder, a file of tasks such as HUD's `.json` and `.jsonl`, or a folder that holds any of these.
  *
  * @example const tasks = await loadTasks("terminal-bench", { include: ["git-*"], exclude: ["*-gpu"] });
  */
@@ -28,10 +27,10 @@ export async function loadTasks(location: string, options: LoadOptions = {}): Pr
   const path = TASK_FILES.includes(basename(location)) ? dirname(location) : location;
   const about = await stat(path).catch(() => undefined);
   if (!about) throw new ProctorError("bad_task", `${path} does not exist.`);
-  // Before any scan, which would crawl through whatever folder was named by mistake.
-  const found = about.isDirectory() ? await findTasks(path) : HUD_FILE.test(path) ? [""] : [];
+  // Look for tasks before scanning files, so that a folder named by mistake is not read in full.
+  const found = about.isDirectory() ? await findTasks(path) : listLoaderByName(path) ? [""] : [];
   if (found.length === 0) {
-    const problem = `has no ${CONFIG} or ${TOML}, and no task in it. \`proctor init\` makes a task to start from`;
+    const problem = `has no ${TASK_FILES.join(" or ")}, and no task in it. \`proctor init\` makes a task to start from`;
     throw new ProctorError("bad_task", `${path} ${problem}.`);
   }
   if (found[0] === "" && about.isDirectory()) return [await loadFolder(path, options)];
@@ -41,7 +40,7 @@ export async function loadTasks(location: string, options: LoadOptions = {}): Pr
     const whole = join(path, part);
     if (!(await stat(whole)).isFile()) return keeps(part) ? [await loadFolder(whole, options)] : [];
     if (part && isExcluded(part)) return [];
-    return (await loadHudTasks(whole, options)).filter(({ name }) => keeps(part ? `${part}/${name}` : name));
+    return (await loadList(whole, options)).filter(({ name }) => keeps(part ? `${part}/${name}` : name));
   };
   const tasks = await loadAll(found, load);
   if (tasks.length === 0)
@@ -49,7 +48,7 @@ export async function loadTasks(location: string, options: LoadOptions = {}): Pr
   return tasks;
 }
 
-/** A score over fewer tasks than were asked for would mislead, so one that does not load stops all. */
+/** A score over fewer tasks than were asked for would mislead, so loading fails if any task does not load. */
 async function loadAll(parts: string[], load: (part: string) => Promise<Task[]>): Promise<Task[]> {
   if (parts.length === 1) return load(parts[0] as string);
   const problems: string[] = [];
@@ -92,12 +91,23 @@ export function taskFromArchive(entries: Tree, options: LoadOptions = {}): Promi
   return taskFromFiles(new TaskFiles(top ? subtree(tree, top) : tree, ""), top ?? "task", options);
 }
 
-async function taskFromFiles(files: TaskFiles, folderName: string, options: LoadOptions): Promise<Task> {
+async function folderLoaderOf(files: TaskFiles, options: LoadOptions): Promise<FolderLoader> {
   files.refuseLinksAt(TASK_FILES);
-  // A task that was ported from Terminal-Bench may still have that format's task.yaml, which has no `task:`.
-  const isHarbor =
-    files.has(TOML) && !/(^|^\s*\{\s*)["']?task["']?\s*:/m.test((await files.text(CONFIG)) ?? "");
-  const task = await (isHarbor ? loadHarborTask(files, folderName, options) : loadYamlTask(files, options));
+  for (const { folder } of FORMATS)
+    if (folder && files.has(folder.marker) && ((await folder.matches?.(files, options)) ?? true))
+      return folder;
+  const where = files.folder || "the archive";
+  throw new ProctorError("bad_task", `There is no ${TASK_FILES.join(" or ")} at the top of ${where}.`);
+}
+
+/** A file that the user named may be too broken to be recognized. Its name then picks a loader to report why. */
+async function loadList(path: string, options: LoadOptions): Promise<Task[]> {
+  const loader = (await listLoaderOf(path)) ?? listLoaderByName(path);
+  return loader ? loader.load(path, options) : [];
+}
+
+async function taskFromFiles(files: TaskFiles, folderName: string, options: LoadOptions): Promise<Task> {
+  const task = await (await folderLoaderOf(files, options)).load(files, options, folderName);
   const { images: aliases = {} } = options;
   return Object.keys(aliases).length === 0 ? task : { ...task, id: contentHash(task.id, aliases), aliases };
 }

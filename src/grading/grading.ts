@@ -1,7 +1,7 @@
 import type { Host } from "../engine/host.js";
 import { codeOf } from "../errors.js";
 import type { Ask, Shell } from "../graders/surroundings.js";
-import type { BuiltTask } from "../session/built-task.js";
+import type { GraderInputs } from "../image/grader-image.js";
 import { GUEST, GUEST_PROGRAMS } from "../image/guest-volume.js";
 import { formatTreeLimits, GiB, LIMITS } from "../limits.js";
 import { ClippedOutput } from "../sandbox/clipped-output.js";
@@ -10,6 +10,7 @@ import { quoted } from "../shell-quote.js";
 import { WORKSPACE } from "../task/task.js";
 import { readArchive } from "../tree/read-archive.js";
 import { fileOf, type Tree } from "../tree/tree.js";
+import type { GradingOptions } from "./grader.js";
 
 /** Seconds that the grader's sandbox may live beyond the grader's own time. */
 export const OVERHEAD = 900;
@@ -17,11 +18,10 @@ export const OVERHEAD = 900;
 /** One grading under way: the grader's sandbox, with the submission in place. */
 export interface Grading {
   sandbox: Sandbox;
-  built: BuiltTask;
+  task: GraderInputs;
   host: Host;
   answer: string | undefined;
-  /** What a CORAL grader finds in its task's metadata. */
-  attempt: Record<string, string | undefined>;
+  attempt: GradingOptions["attempt"];
   signal: AbortSignal | undefined;
 }
 
@@ -64,7 +64,7 @@ export function readIfThere(
   });
 }
 
-/** The head and the tail of a log. One that is missing, huge or no file is empty. */
+/** Reads the start and the end of a log. A log that is missing, huge or not a file reads as empty. */
 export async function readClipped({ sandbox, signal }: Place, path: string): Promise<string> {
   const output = new ClippedOutput(LIMITS.log);
   try {
@@ -76,7 +76,7 @@ export async function readClipped({ sandbox, signal }: Place, path: string): Pro
   return output.text();
 }
 
-/** What a grader left in its folder of logs. Too many logs cost no score. */
+/** Reads a grader's folder of logs. Logs over the limit are dropped, and do not affect the score. */
 export async function readLogs({ sandbox, signal }: Place, folder: string): Promise<Tree> {
   const limits = LIMITS.evalLogs;
   try {

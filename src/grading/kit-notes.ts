@@ -1,7 +1,8 @@
 import { failure } from "../errors.js";
+import type { GraderInputs } from "../image/grader-image.js";
+import { GRADER_API } from "../image/guest-volume.js";
 import { quoted } from "../shell-quote.js";
 import { type Grade, ungraded } from "../store/records.js";
-import type { Task } from "../task/task.js";
 
 /** Packages whose name on the index is not the one that is imported. */
 const PACKAGES: Record<string, string> = {
@@ -19,17 +20,17 @@ const RELAXATIONS =
   "To accept the risk for this task, set grader.isolation: `user` runs its harnesses as the submission's user " +
   "(name the private files that they need in grader.expose), and `none` lets submitted code into the grader itself.";
 
-function howToInstall({ config }: Task, module: string): string {
-  if (module === "coral") return "That part of CORAL is not supported.";
+function howToInstall({ config }: GraderInputs, module: string): string {
+  if (module === GRADER_API) return `That part of ${GRADER_API.toUpperCase()} is not supported.`;
   const line = `uv pip install ${PACKAGES[module] ?? module}`;
   const setting = `workspace.setup=${JSON.stringify([...config.workspace.setup, line])}`;
   return `Add "${line}" to workspace.setup in task.yaml, or pass --set ${quoted(setting)}`;
 }
 
-function explainMissingModule(grade: Grade, task: Task, missedByGrader: string[]): Grade {
+function explainMissingModule(grade: Grade, task: GraderInputs, missedByGrader: string[]): Grade {
   const text = `${grade.feedback ?? ""}\n${grade.error ? grade.log : ""}`;
   const [, module, submodule] = [...text.matchAll(/No module named '(\w+)(\.?)/g)].at(-1) ?? [];
-  if (!module || (submodule && module !== "coral")) return grade;
+  if (!module || (submodule && module !== GRADER_API)) return grade;
   // A module of the seed that the agent deleted is no package.
   if (task.seed.some(({ path }) => path.replace(/\.py$/, "").split("/").includes(module))) return grade;
 
@@ -44,7 +45,7 @@ function explainMissingModule(grade: Grade, task: Task, missedByGrader: string[]
 }
 
 /** Applies what the kit saw while the grader ran: images/python/src/proctor_kit/notes.py. */
-export function withKitNotes(grade: Grade, task: Task, notes: string): Grade {
+export function withKitNotes(grade: Grade, task: GraderInputs, notes: string): Grade {
   const noted = (kind: string) =>
     [...notes.matchAll(new RegExp(`^${kind} (.*)$`, "gm"))].map(([, text = ""]) => text);
   const [refused] = noted("refused");

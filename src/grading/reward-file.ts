@@ -26,7 +26,7 @@ function rewardsIn(text: string, file: RewardFile): Map<string, number> | string
     : "has a value that is no number";
 }
 
-/** Reads a Harbor verifier's reward. `chosen` is `grader.reward`. No message quotes the file. */
+/** Reads a test script's reward. `chosen` is `grader.reward`. No message quotes the file. */
 export function parseReward(bytes: Uint8Array, file: RewardFile, chosen?: string): Grade {
   const bad = (problem: string) => ungraded(failure("bad_result", `The tests' ${file} ${problem}.`));
   let rewards: ReturnType<typeof rewardsIn>;

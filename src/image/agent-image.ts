@@ -1,39 +1,45 @@
-import { type Task, WORKSPACE } from "../task/task.js";
-import { placedUnder } from "../tree/tree.js";
-import { type AgentLayer, withAgentLayer } from "./agent-layer.js";
+import { WORKSPACE } from "../task/task.js";
+import { placedUnder, type Tree } from "../tree/tree.js";
 import { type Builder, buildImage, type Image } from "./build-image.js";
 import { guestStep } from "./dockerfile.js";
-import { environmentImage } from "./environment-image.js";
 import { guestFiles } from "./guest-volume.js";
 
 /** What the worktree held when the image was built. A submission is the difference from it. */
 export const BASELINE = "/.proctor-baseline";
 
-/** The task's environment with its worktree in it. Nothing private is in reach of this build. */
-export async function agentImage(builder: Builder, task: Task, layer?: AgentLayer): Promise<Image> {
-  const { environment, workspace } = task.config;
-  const bare = await environmentImage(builder, task);
-  const parent = layer ? await withAgentLayer(builder, bare, layer) : bare;
-  const user = environment.user ?? (parent.user || "0");
+export interface WorktreePlan {
+  /** Shell lines that run in the worktree at build time. */
+  setup: string[];
+  /** The agent's user, who owns the worktree. The default is the parent image's. */
+  user?: string;
+}
+
+/** Adds the seed to an image as a worktree. Nothing private is in reach of this build. */
+export async function worktreeImage(
+  builder: Builder,
+  parent: Image,
+  { setup, user = parent.user || "0" }: WorktreePlan,
+  { task, seed, timeout }: { task: string; seed: Tree; timeout: number },
+): Promise<Image> {
   return buildImage(builder, {
     repository: "proctor/task",
-    title: `the image of ${task.name}`,
+    title: `the image of ${task}`,
     dockerfile: [
       `FROM ${parent.name}`,
       "USER 0:0",
       `COPY seed ${WORKSPACE}`,
       `WORKDIR ${WORKSPACE}`,
-      ...workspace.setup.map((line) => guestStep("shell", line)),
+      ...setup.map((line) => guestStep("shell", line)),
       guestStep("seal", WORKSPACE, user, BASELINE),
       `USER ${user}`,
     ].join("\n"),
     context: [
       (await guestFiles(builder)).binary,
       { type: "folder", path: "seed", mode: 0o755 },
-      ...placedUnder("seed", task.seed),
+      ...placedUnder("seed", seed),
     ],
     parents: [parent],
-    online: workspace.setup.length > 0,
-    timeout: environment.build_timeout,
+    online: setup.length > 0,
+    timeout,
   });
 }

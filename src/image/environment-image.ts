@@ -1,16 +1,29 @@
 import { codeOf, ProctorError } from "../errors.js";
-import type { Task } from "../task/task.js";
-import { contentOf, findFile, subtree, type Tree } from "../tree/tree.js";
+import { contentOf, findFile, type Tree } from "../tree/tree.js";
 import { BASE_IMAGE, resolveImage } from "./base-image.js";
 import { type Builder, buildImage, type Image } from "./build-image.js";
 import { imagesNamedIn, SYNTAX, withImagesReplaced } from "./dockerfile.js";
 import { HEREDOC_IMAGE, withoutHeredocs } from "./heredocs.js";
 
+/** Where an image comes from. With both a name and a Dockerfile, the Dockerfile is the fallback. */
+export interface ImagePlan {
+  /** The name of the task, for messages. */
+  task: string;
+  /** What is being built, to head the build's output. */
+  title: string;
+  /** With neither this nor a Dockerfile, the image is `proctor/base`. */
+  name?: string;
+  /** Without `text`, the Dockerfile is the file of that name in the context. */
+  dockerfile?: { text?: string; context: Tree };
+  /** The build's time limit in seconds. */
+  timeout: number;
+}
+
 const STANDARD_PARSER = /^(docker\.io\/)?docker\/dockerfile/i;
 
 const isMissing = (error: unknown) => codeOf(error) === "image_missing";
 
-/** Without here-documents, where the parser that will read it has none. */
+/** Rewrites here-documents if the engine's Dockerfile parser does not support them. */
 async function forThisEngine(builder: Builder, written: string, title: string): Promise<string> {
   if (Number.parseInt(builder.engine.info.version, 10) >= 23 || SYNTAX.test(written)) return written;
   const { text, files } = withoutHeredocs(written, title);
@@ -30,11 +43,13 @@ async function forThisEngine(builder: Builder, written: string, title: string): 
 /** Builds a Dockerfile that a task's author wrote. */
 async function authoredImage(
   builder: Builder,
-  { config }: Task,
-  title: string,
-  { text, context }: { text: string; context: Tree },
+  { title, timeout }: ImagePlan,
+  { text: given, context }: NonNullable<ImagePlan["dockerfile"]>,
 ): Promise<Image> {
-  // The engine has a parser of its own, for a machine that cannot get the one that is asked for.
+  const file = findFile(context, "Dockerfile");
+  const text = given ?? (file && (await contentOf(file)).toString());
+  if (text === undefined) throw new ProctorError("bad_task", `There is no Dockerfile for ${title}.`);
+  // If the parser that the Dockerfile asks for cannot be pulled, the engine's built-in one is used.
   const syntax = SYNTAX.exec(text)?.[1] ?? "";
   const lacksSyntax =
     STANDARD_PARSER.test(syntax) && (await resolveImage(builder, syntax).then(() => false, isMissing));
@@ -52,37 +67,21 @@ async function authoredImage(
     context,
     parents: [...parents.values()],
     online: true,
-    timeout: config.environment.build_timeout,
+    timeout,
   });
 }
 
-/** The image that a task names or describes, with nothing of Proctor's in it. */
-export async function environmentImage(builder: Builder, task: Task): Promise<Image> {
-  const { dockerfile, config, name } = task;
-  const { image } = config.environment;
-  if (!dockerfile) return resolveImage(builder, image ?? BASE_IMAGE);
-  if (image) {
+/** Finds, pulls or builds the image that a task describes. Nothing of Proctor's is added to it. */
+export async function environmentImage(builder: Builder, plan: ImagePlan): Promise<Image> {
+  const { dockerfile, name, task } = plan;
+  if (!dockerfile) return resolveImage(builder, name ?? BASE_IMAGE);
+  if (name) {
     try {
-      return await resolveImage(builder, image);
+      return await resolveImage(builder, name);
     } catch (error) {
       if (!isMissing(error)) throw error;
-      builder.log(`${image} cannot be had, so ${name} gets the image that its Dockerfile describes.`);
+      builder.log(`${name} cannot be had, so ${task} gets the image that its Dockerfile describes.`);
     }
   }
-  return authoredImage(builder, task, `the Dockerfile of ${name}`, dockerfile);
-}
-
-/** The image of a service or a verifier: one by name, or the build in a folder of the task's extras. */
-export async function extraImage(
-  builder: Builder,
-  task: Task,
-  image: string | undefined,
-  folder: string,
-): Promise<Image> {
-  if (image) return resolveImage(builder, image);
-  const context = subtree(task.extras ?? [], folder);
-  const dockerfile = findFile(context, "Dockerfile");
-  if (!dockerfile) throw new ProctorError("bad_task", `${task.name} has no Dockerfile for ${folder}.`);
-  const text = (await contentOf(dockerfile)).toString();
-  return authoredImage(builder, task, `${folder} of ${task.name}`, { text, context });
+  return authoredImage(builder, plan, dockerfile);
 }

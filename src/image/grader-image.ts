@@ -4,7 +4,7 @@ import { fileOf, placedUnder, type Tree } from "../tree/tree.js";
 import { BASE_IMAGE, resolveImage } from "./base-image.js";
 import { type Builder, buildImage, type Image } from "./build-image.js";
 import { guestStep } from "./dockerfile.js";
-import { guestFiles, PYTHON_KIT } from "./guest-volume.js";
+import { GRADER_API, guestFiles, PYTHON_KIT } from "./guest-volume.js";
 
 /** Runs submitted code. It is not the agent's user, who may own libraries that the grader imports. */
 export const SUBMISSION_USER = "60001:60001";
@@ -23,9 +23,14 @@ export function variablesOf({ env }: Image): Record<string, string> {
   return Object.fromEntries(env.map((entry) => entry.split(/=(.*)/s, 2)));
 }
 
-export function hasVenv({ grader, graderSource }: Task): boolean {
-  return grader.kind === "python" && graderSource.length > 0;
-}
+/** The parts of a task that a grader of its worktree is built from and runs with. */
+export type GraderInputs = Pick<
+  Task,
+  "id" | "name" | "prompt" | "config" | "seed" | "private" | "graderSource"
+>;
+
+/** What a grader needs in its layer: a virtual environment that `grader.setup` fills, or Node. */
+export type GraderSoftware = "venv" | "node";
 
 /** Steps that a kind of grader adds to the layer, and what they need. */
 interface Addition {
@@ -34,7 +39,7 @@ interface Addition {
   parents?: Image[];
 }
 
-async function packagedPython(builder: Builder, { config }: Task): Promise<Addition> {
+async function packagedPython(builder: Builder, { config }: GraderInputs): Promise<Addition> {
   const { setup } = config.grader;
   // Without a pip of its own, `pip install` would put the grader where submitted code can read it.
   const usesPip = setup.some((line) => /\bpip3?\b/.test(line.replaceAll(/\buv +pip\b/g, "")));
@@ -42,7 +47,9 @@ async function packagedPython(builder: Builder, { config }: Task): Promise<Addit
   return {
     context: placedUnder(
       "kit",
-      (await guestFiles(builder)).kit.filter(({ path }) => /^coral|make_venv/.test(path)),
+      (await guestFiles(builder)).kit.filter(
+        ({ path }) => path.startsWith(GRADER_API) || path.includes("make_venv"),
+      ),
     ),
     steps: [
       `RUN --mount=type=bind,source=kit,target=/.proctor-kit ${makeVenv}`,
@@ -74,7 +81,7 @@ async function node(builder: Builder): Promise<Addition> {
 }
 
 /** What `proctor-run` reads: images/guest/submitted.go. */
-function submittedSettings({ config: { grader } }: Task, agent: Image): string {
+function submittedSettings({ config: { grader } }: GraderInputs, agent: Image): string {
   const variables = variablesOf(agent);
   const env = {
     ...variables,
@@ -85,13 +92,14 @@ function submittedSettings({ config: { grader } }: Task, agent: Image): string {
   return JSON.stringify({ user: SUBMISSION_USER, env: entries, allowLinks: grader.allow_links });
 }
 
-/** The agent's image and a layer more: the grader's own software, and the worktree handed to the submission's user. */
-export async function graderImage(builder: Builder, task: Task, agent: Image): Promise<Image> {
-  const addition = hasVenv(task)
-    ? await packagedPython(builder, task)
-    : task.grader.kind === "script"
-      ? await node(builder)
-      : undefined;
+/** Adds a layer to the agent's image, with the grader's software and the worktree owned by the submission's user. */
+export async function graderImage(
+  builder: Builder,
+  task: GraderInputs,
+  agent: Image,
+  software?: GraderSoftware,
+): Promise<Image> {
+  const addition = software && (await (software === "venv" ? packagedPython(builder, task) : node(builder)));
   const protectedPaths = task.seed.map(({ path }) => path).filter(pathMatcher(task.config.grader.protect));
   const layer: Tree = [
     fileOf("submitted.json", submittedSettings(task, agent)),
@@ -118,7 +126,7 @@ export async function graderImage(builder: Builder, task: Task, agent: Image): P
       ...(addition?.context ?? []),
     ],
     parents: [agent, ...(addition?.parents ?? [])],
-    online: hasVenv(task),
+    online: software === "venv",
     timeout: task.config.environment.build_timeout,
   });
 }

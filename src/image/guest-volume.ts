@@ -12,6 +12,8 @@ export const GUEST_MOUNT = "/.proctor";
 export const GUEST_PROGRAMS = `${GUEST_MOUNT}/bin`;
 export const GUEST = `${GUEST_MOUNT}/guest`;
 export const PYTHON_KIT = `${GUEST_MOUNT}/python`;
+/** The kit's package that Python graders import. The `proctor` command inside a sandbox has this name too. */
+export const GRADER_API = "coral";
 
 export interface GuestFiles {
   binary: FileEntry;
@@ -26,7 +28,7 @@ async function prepare(builder: Builder): Promise<GuestFiles> {
   const kit = withPlainModes(await scanFolder(packagePath("images/python/src"), LIMITS.upload));
   const volume = new FilledVolume("guest", [
     binary,
-    ...["proctor-run", "proctor", "coral"].map((name) => ({
+    ...["proctor-run", "proctor", GRADER_API].map((name) => ({
       type: "link" as const,
       path: `bin/${name}`,
       target: "../guest",

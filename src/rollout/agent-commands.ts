@@ -2,12 +2,14 @@ import { posix } from "node:path";
 import { Command, CommanderError } from "commander";
 import { z } from "zod";
 import { readAnswer } from "../agent/command-agent.js";
+import type { Log } from "../engine/host-program.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
-import { withholdsOutput } from "../grading/worktree-grader.js";
 import { LIMITS } from "../limits.js";
 import { answerCalls } from "../sandbox/calls.js";
+import type { Session } from "../session/session.js";
 import type { Attempt } from "../store/records.js";
+import type { Store } from "../store/store.js";
 import type { Instance } from "../tools/instance.js";
 import { textOf } from "../tools/tool.js";
 import { packTree } from "../tree/pack-tree.js";
@@ -16,13 +18,9 @@ import { LEFT_OUT } from "../tree/scan-folder.js";
 import { fileOf } from "../tree/tree.js";
 import { wholeNumber } from "../whole-number.js";
 import { agentViewOf, describeToAgent } from "./agent-view.js";
-import { makeAttempt } from "../session/attempt.js";
 import { attemptTable, diffOf, logNamesOf, logOf, shortId } from "./attempt-text.js";
-import { workOf } from "./collect.js";
-import type { Facilities } from "./runtime.js";
-import { MAIN_FILE, Shelf } from "./sharing.js";
+import { MAIN_FILE, SharedItems } from "./sharing.js";
 import { traceCall } from "./trace-call.js";
-import type { Workplace } from "../session/session.js";
 import { commitWorktree, replaceWorktree } from "./worktree.js";
 
 /** images/guest/calls.go connects to it. */
@@ -31,19 +29,20 @@ const Request = z.object({ args: z.array(z.string()).max(100), cwd: z.string() }
 const Message = z.object({ message: z.string().trim().min(1).max(10_000) });
 
 /** One use of `proctor` inside a sandbox. */
-interface Call extends Pick<Workplace, "member" | "sandbox" | "services"> {
-  facilities: Facilities;
+interface Call {
+  session: Session;
+  store: Store;
   signal: AbortSignal;
   cwd: string;
   print(text: string, json?: unknown): void;
 }
 
 function addAttemptCommands(program: Command, call: Call): void {
-  const { facilities, member, sandbox, signal, print } = call;
-  const { task } = member.team.built;
-  const { store } = facilities;
-  const scope = { team: member.team.id };
-  const mayReadLogs = !withholdsOutput(task);
+  const { session, store, signal, print } = call;
+  const { sandbox } = session;
+  const hasWorktree = session.plan.sandbox?.worktree !== undefined;
+  const scope = { team: session.team.id };
+  const mayReadLogs = !session.step.hidesOutput;
   const show = async (attempt: Attempt) => {
     const view = agentViewOf(attempt);
     print(describeToAgent(view, mayReadLogs ? await logNamesOf(store, attempt) : []), view);
@@ -56,18 +55,18 @@ function addAttemptCommands(program: Command, call: Call): void {
     .command("eval")
     .description("Commit the worktree, and have it graded.")
     .requiredOption("-m, --message <text>", "what you changed")
-    .option("--tune", "a cheaper grading, if the task has one; it counts for no best")
+    .option("--tune", "a cheaper grading, if the task has one; its score is left off the leaderboard")
     .action(async (options) => {
       const { message } = parseInput(Message, options);
       const collect = async () => ({
         answer: await readAnswer(sandbox, signal),
-        ...(await workOf(facilities, call, { signal })),
+        ...(await session.capture({ signal })),
       });
-      const make = async () => {
-        const commit = task.harbor ? undefined : await commitWorktree(sandbox, message);
-        return makeAttempt(facilities, member, { collect, message, commit, tune: options.tune, signal });
+      const prepare = async () => {
+        const commit = hasWorktree ? await commitWorktree(sandbox, message) : undefined;
+        return { collect, message, commit, tune: options.tune, signal };
       };
-      await show(await member.team.admit(member, make));
+      await show(await session.submitForAgent(prepare));
     });
   limited(program.command("log").description("List the team's attempts, newest first.")).action(
     async ({ limit }) => list((await store.attempts.list(scope, { limit })).items),
@@ -96,7 +95,7 @@ function addAttemptCommands(program: Command, call: Call): void {
     .description("Make the worktree that of an attempt. Your own work is committed first.")
     .action(async (id) => {
       const attempt = await store.attempts.find(id, scope);
-      if (task.harbor) throw new ProctorError("bad_request", "This task has no worktree to check out into.");
+      if (!hasWorktree) throw new ProctorError("bad_request", "This task has no worktree to check out into.");
       if (!attempt.submission) throw new ProctorError("not_found", "That attempt has no files.");
       await replaceWorktree(
         sandbox,
@@ -107,19 +106,20 @@ function addAttemptCommands(program: Command, call: Call): void {
     });
 }
 
-function addSharingCommands(program: Command, { facilities, member, sandbox, cwd, print }: Call): void {
+function addSharingCommands(program: Command, { session, store, cwd, print }: Call): void {
+  const { sandbox } = session;
   const limits = LIMITS.sharedItem;
-  const shelve = (kind: "note" | "skill") => {
-    const shelf = new Shelf(facilities.store, member, kind);
+  const addGroup = (kind: "note" | "skill") => {
+    const items = new SharedItems(store, session, kind);
     const group = program.command(`${kind}s`).description(`List, read and share ${kind}s.`);
     group
       .command("list", { isDefault: true })
-      .action(async () => print(await shelf.describe(), { items: await shelf.list() }));
-    group.command("show <name>").action(async (name) => print(await shelf.text(name)));
-    return { shelf, group };
+      .action(async () => print(await items.describe(), { items: await items.list() }));
+    group.command("show <name>").action(async (name) => print(await items.text(name)));
+    return { items, group };
   };
 
-  const notes = shelve("note");
+  const notes = addGroup("note");
   notes.group
     .command("add <name>")
     .option("-m, --message <text>", "the note")
@@ -128,18 +128,18 @@ function addSharingCommands(program: Command, { facilities, member, sandbox, cwd
       if (!message === !file)
         throw new ProctorError("bad_request", "Give the note with either -m or --file.");
       const text = message ?? (await sandbox.files.read(posix.resolve(cwd, file), { limit: limits.bytes }));
-      await notes.shelf.add(name, [fileOf(MAIN_FILE.note, text)]);
+      await notes.items.add(name, [fileOf(MAIN_FILE.note, text)]);
       print(`Shared the note ${name}.`);
     });
 
-  const skills = shelve("skill");
+  const skills = addGroup("skill");
   skills.group
     .command("add <folder>")
     .description("Share a folder that has a SKILL.md, under the folder's name.")
     .action(async (folder) => {
       const path = posix.resolve(cwd, folder);
       const files = await readArchive(sandbox.files.pack(path, { limits, skip: LEFT_OUT }), limits);
-      await skills.shelf.add(
+      await skills.items.add(
         posix.basename(path),
         files.filter(({ type }) => type !== "link"),
       );
@@ -149,18 +149,14 @@ function addSharingCommands(program: Command, { facilities, member, sandbox, cwd
     .command("get <name> [folder]")
     .description("Copy a skill into a folder (default: /tmp/skills/NAME).")
     .action(async (name, folder) => {
-      const files = await skills.shelf.files(name);
+      const files = await skills.items.files(name);
       const path = posix.resolve(cwd, folder ?? `/tmp/skills/${name}`);
       await sandbox.files.unpack(path, packTree(files));
       print(path);
     });
 }
 
-function addToolCommands(
-  program: Command,
-  { facilities, member, signal, print }: Call,
-  tools: Instance,
-): void {
+function addToolCommands(program: Command, { session, store, signal, print }: Call, tools: Instance): void {
   program
     .command("tools")
     .description("List the task's tools.")
@@ -181,15 +177,16 @@ function addToolCommands(
     .description("Call one of them.")
     .action(async (name, given) => {
       const result = await tools.dispatch({ name, given }, "agent", { signal });
-      traceCall(facilities.store, member.subject, name, given, result);
+      traceCall(store, session.subject, name, given, result);
       if (result.isError) throw new ProctorError("bad_request", textOf(result));
       print(textOf(result), result);
     });
 }
 
 /** Answers `proctor` (and `coral`) inside an agent's sandbox, for as long as that lives. */
-export function answerAgent(facilities: Facilities, { member, sandbox, services, bridged }: Workplace): void {
-  // What an agent asked for ends with its sandbox.
+export function answerAgent({ store, log }: { store: Store; log: Log }, session: Session): void {
+  const { sandbox, tools } = session;
+  // Whatever an agent asked for is cancelled when its sandbox ends.
   const ended = new AbortController();
   const { signal } = ended;
   void sandbox.ended.then((reason) => ended.abort(reason));
@@ -199,7 +196,7 @@ export function answerAgent(facilities: Facilities, { member, sandbox, services,
       reply[name] += text;
     };
     const program = new Command("proctor")
-      .description(`You are ${member.name}. Have your work graded, and learn from your team's.`)
+      .description(`You are ${session.agentName}. Have your work graded, and learn from your team's.`)
       .option("--json", "print JSON")
       .configureOutput({
         writeOut: writer("stdout"),
@@ -212,16 +209,16 @@ export function answerAgent(facilities: Facilities, { member, sandbox, services,
       writer("stdout")(program.opts().json ? `${JSON.stringify(json)}\n` : text.replace(/(?<=[^\n])$/, "\n"));
     try {
       const { args, cwd } = parseInput(Request, request);
-      const call = { facilities, member, sandbox, services, signal, cwd: posix.resolve("/", cwd), print };
+      const call = { session, store, signal, cwd: posix.resolve("/", cwd), print };
       addAttemptCommands(program, call);
       addSharingCommands(program, call);
-      if (bridged) addToolCommands(program, call, bridged);
+      if (tools) addToolCommands(program, call, tools);
       await program.parseAsync(args, { from: "user" });
     } catch (error) {
       if (error instanceof CommanderError) return { ...reply, exitCode: error.exitCode && 2 };
-      // Nothing of this machine is for the agent to read.
+      // Infrastructure errors may describe this machine, so the agent does not see them.
       const isTold = error instanceof ProctorError && error.blame !== "infrastructure";
-      if (!isTold) facilities.log(`${member.subject}: ${error}`);
+      if (!isTold) log(`${session.subject}: ${error}`);
       return {
         ...reply,
         stderr: `error: ${isTold ? error.message : "The control plane failed."}\n`,

@@ -3,16 +3,11 @@ import { Environment } from "../environment/environment.js";
 import { sandboxTools } from "../environment/sandbox-tools/sandbox-tools.js";
 import type { ShellOptions } from "../environment/sandbox-tools/shell.js";
 import { LIMITS } from "../limits.js";
-import type { Sandbox } from "../sandbox/sandbox.js";
+import type { Session } from "../session/session.js";
 import type { Instance } from "../tools/instance.js";
 import { agentViewOf, describeToAgent } from "./agent-view.js";
-import { makeAttempt } from "../session/attempt.js";
-import { workOf } from "./collect.js";
-import type { Facilities } from "./runtime.js";
-import type { Workplace } from "../session/session.js";
 
-function addSubmit(env: Environment, facilities: Facilities, workplace: Workplace): void {
-  const { member } = workplace;
+function addSubmit(env: Environment, session: Session): void {
   const input = z.object({
     answer: z.string().max(LIMITS.answer).optional().describe("If the task asks for one."),
   });
@@ -20,10 +15,7 @@ function addSubmit(env: Environment, facilities: Facilities, workplace: Workplac
     "submit",
     { description: "Have your work graded as it is now, and hear the score.", input, timeout: 0 },
     async ({ answer }, { signal }) => {
-      const collect = async () => ({ ...(await workOf(facilities, workplace, { signal })), answer });
-      const view = agentViewOf(
-        await member.team.admit(member, () => makeAttempt(facilities, member, { collect, signal })),
-      );
+      const view = agentViewOf(await session.submitForAgent(async () => ({ answer, signal })));
       return {
         content: [{ type: "text", text: describeToAgent(view) }],
         structuredContent: JSON.parse(JSON.stringify(view)),
@@ -32,21 +24,14 @@ function addSubmit(env: Environment, facilities: Facilities, workplace: Workplac
   );
 }
 
-/** The tools of an agent that works from outside its sandbox. A task that its servers grade has only theirs. */
+/** Returns the tools of an agent that works from outside its sandbox. A task that is graded by its tools has no shell. */
 export function agentTools(
-  facilities: Facilities,
-  place: Workplace | { sandbox: Sandbox },
+  session: Session,
   options: ShellOptions & { submit?: boolean } = {},
 ): Promise<Instance> {
-  const workplace = "member" in place ? place : undefined;
-  const env = workplace?.member.scenario ? new Environment("sandbox") : sandboxTools(place.sandbox, options);
-  if (
-    workplace &&
-    options.submit !== false &&
-    workplace.member.team.built.task.config.agents.max_attempts > 0
-  )
-    addSubmit(env, facilities, workplace);
-  const { bridged } = workplace ?? {};
-  if (bridged) env.definition.connectors.push({ open: async () => bridged.asSource() });
+  const { tools, plan } = session;
+  const env = session.isGradedByTools ? new Environment("sandbox") : sandboxTools(session.sandbox, options);
+  if (options.submit !== false && plan.maxAttempts > 0) addSubmit(env, session);
+  if (tools) env.definition.connectors.push({ open: async () => tools.asSource() });
   return env.task().start();
 }

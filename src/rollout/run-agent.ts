@@ -1,54 +1,61 @@
 import {
+  type AgentExit,
   type Assignment,
   recordPlainly,
   runOracle,
   runProgram,
-  type Worked,
 } from "../agent/command-agent.js";
-import { type ChosenAgent, isInstance } from "../agent/spec.js";
-import type { Facilities } from "./runtime.js";
-import type { Workplace } from "../session/session.js";
+import { type ChosenAgent, isAgentObject } from "../agent/spec.js";
+import type { Session } from "../session/session.js";
+import type { AuthoredCall } from "../task/task.js";
+import { callInTurn } from "../tools/call-in-turn.js";
+import type { Instance } from "../tools/instance.js";
 
-/** Lets any kind of agent work. Each kind's code is loaded when it is needed. */
+/** Makes the calls that a task lists as its solution. A call to the scenario's submit tool provides the answer. */
+async function replayCalls(
+  tools: Instance,
+  calls: readonly AuthoredCall[],
+  signal?: AbortSignal,
+): Promise<string> {
+  const { SUBMIT } = await import("../grading/remote-scenario.js");
+  await callInTurn(
+    tools,
+    calls.filter(({ name }) => name !== SUBMIT),
+    "solution_failed",
+    signal,
+  );
+  return String(calls.findLast(({ name }) => name === SUBMIT)?.arguments.answer ?? "");
+}
+
+/** Runs any kind of agent on a session's current step. Each kind's code is loaded when it is needed. */
 export async function runAgent(
-  facilities: Facilities,
   agent: ChosenAgent,
-  workplace: Workplace,
+  session: Session,
   assignment: Assignment,
-): Promise<Worked> {
-  const { task, prompt, work, env, signal } = assignment;
+): Promise<AgentExit> {
+  const { prompt, systemPrompt, timeout, context, env, signal } = assignment;
   if (agent === "none") {
     recordPlainly(assignment);
     return {};
   }
   if (agent === "oracle") {
-    if (!task.served || !workplace.bridged) return runOracle(assignment);
-    const said = await (await import("../grading/kinds/tool-calls.js")).playSolution(
-      workplace.bridged,
-      task.served.solution,
-      signal,
-    );
+    const { solution = { files: [], env: {} } } = session.step;
+    if ("files" in solution) return runOracle(solution, assignment);
+    const said = await replayCalls(session.tools as Instance, solution.calls, signal);
     recordPlainly(assignment, said);
     return { said };
   }
-  if (!isInstance(agent) && ("command" in agent || "preset" in agent)) return runProgram(agent, assignment);
+  if (!isAgentObject(agent) && ("command" in agent || "preset" in agent))
+    return runProgram(agent, assignment);
 
-  const made = isInstance(agent)
+  const made = isAgentObject(agent)
     ? agent
     : (await import("../agent/model-agent.js")).createAgent(agent.model, { ...agent, env });
   const [{ runLoop }, { agentTools }] = await Promise.all([
     import("../agent/loop.js"),
     import("./agent-tools.js"),
   ]);
-  await using tools = await agentTools(facilities, workplace, { submit: false });
-  const { timeout } = task.config.agents;
-  const { answer, stopped } = await runLoop(made, {
-    prompt,
-    systemPrompt: task.served?.systemPrompt,
-    tools,
-    work,
-    timeout,
-    signal,
-  });
+  await using tools = await agentTools(session, { submit: false });
+  const { answer, stopped } = await runLoop(made, { prompt, systemPrompt, tools, context, timeout, signal });
   return { said: answer, stopped };
 }

@@ -2,14 +2,13 @@ import { getRequestListener } from "@hono/node-server";
 import { LIMITS } from "../limits.js";
 import { dualEndpoint, type Endpoint } from "../mcp/dual-endpoint.js";
 import { PORTS, serveInside } from "../sandbox/listen.js";
+import type { Session } from "../session/session.js";
 import type { Store } from "../store/store.js";
 import type { Instance } from "../tools/instance.js";
 import { toolServer } from "../tools/tool-server.js";
-import type { Facilities } from "./runtime.js";
 import { traceCall } from "./trace-call.js";
-import type { Workplace } from "../session/session.js";
 
-/** An agent needs few, and may be hostile. */
+/** The most MCP sessions at once. An agent needs few, and may be hostile. */
 const SESSIONS = 16;
 
 /** Makes servers of an agent's tools, whose calls go into the trace. */
@@ -25,12 +24,8 @@ export function toolEndpoint(
 }
 
 /** Offers the task's tools to programs in the sandbox, at `$PROCTOR_MCP_URL`. */
-export function serveToolsInside(
-  { store }: Facilities,
-  { sandbox, member }: Workplace,
-  tools: Instance,
-): void {
-  const endpoint = toolEndpoint(tracedServers(store, member.subject, tools), LIMITS.call);
+export function serveToolsInside(store: Store, { sandbox, subject }: Session, tools: Instance): void {
+  const endpoint = toolEndpoint(tracedServers(store, subject, tools), LIMITS.call);
   serveInside(sandbox, PORTS.tools, getRequestListener(endpoint.fetch, { overrideGlobalObjects: false }));
   sandbox.env.PROCTOR_MCP_URL = `http://${sandbox.ownHost}:${PORTS.tools}/mcp`;
   sandbox.companions.push(endpoint);

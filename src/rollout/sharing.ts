@@ -1,10 +1,10 @@
 import { ProctorError } from "../errors.js";
 import { table } from "../format.js";
 import { LIMITS } from "../limits.js";
+import type { Session } from "../session/session.js";
 import type { SharedItem } from "../store/records.js";
 import type { Store } from "../store/store.js";
 import { contentOf, findFile, type Tree } from "../tree/tree.js";
-import type { Member } from "../session/team.js";
 
 type Kind = SharedItem["kind"];
 
@@ -12,15 +12,15 @@ type Kind = SharedItem["kind"];
 export const MAIN_FILE: Record<Kind, string> = { note: "NOTE.md", skill: "SKILL.md" };
 
 /** The notes or the skills of a team, as one of its agents sees them. */
-export class Shelf {
+export class SharedItems {
   constructor(
     private readonly store: Store,
-    private readonly member: Member,
+    private readonly session: Session,
     private readonly kind: Kind,
   ) {}
 
   async list(): Promise<SharedItem[]> {
-    return (await this.store.sharedItems(this.member.team.id)).filter(({ kind }) => kind === this.kind);
+    return (await this.store.sharedItems(this.session.team.id)).filter(({ kind }) => kind === this.kind);
   }
 
   async describe(): Promise<string> {
@@ -31,7 +31,7 @@ export class Shelf {
   }
 
   async add(name: string, files: Tree): Promise<void> {
-    const { kind, member, store } = this;
+    const { kind, session, store } = this;
     if (!/^[\p{L}\p{N}_][\p{L}\p{N}_.-]{0,99}$/u.test(name)) {
       throw new ProctorError(
         "bad_request",
@@ -40,19 +40,19 @@ export class Shelf {
     }
     if (!findFile(files, MAIN_FILE[kind]))
       throw new ProctorError("bad_request", `A ${kind} needs a ${MAIN_FILE[kind]}.`);
-    if (!member.team.mayShare())
+    if (!session.team.mayShare())
       throw new ProctorError("too_large", `A team may share ${LIMITS.sharedItems} times at most.`);
     const item = {
       kind,
       name,
-      creator: member.name,
+      creator: session.agentName,
       tree: await store.trees.save(files),
       createdAt: new Date().toISOString(),
     };
-    if (!(await store.share(member.team.id, item))) {
+    if (!(await store.share(session.team.id, item))) {
       throw new ProctorError("forbidden", `The ${kind} ${name} is another agent's. Choose another name.`);
     }
-    store.trace.add(member.subject, `${kind}.shared`, { name, tree: item.tree });
+    store.trace.add(session.subject, `${kind}.shared`, { name, tree: item.tree });
   }
 
   async files(name: string): Promise<Tree> {

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { failureOf, ProctorError } from "../errors.js";
+import type { Image } from "../image/build-image.js";
 import { KiB } from "../limits.js";
-import type { Startup } from "../formats/harbor/parts.js";
+import type { Network } from "../task/network.js";
 import type { Health } from "../task/service-settings.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, limitsHit } from "./command.js";
@@ -89,9 +90,26 @@ export async function awaitHealth(
   throw new ProctorError("service_failed", `${title} did not pass its health check in ${wait} s.${details}`);
 }
 
+/** How a container that runs its image's entrypoint starts. The optional fields override the image's. */
+export interface Startup {
+  env: Record<string, string>;
+  user?: string;
+  workdir?: string;
+  entrypoint?: string[];
+  command?: string[];
+  health?: Health;
+  /** The network while it starts. */
+  network: Network;
+}
+
+/** Applies a start-up's user and working folder to an image. */
+export function startingAs(image: Image, { user = image.user, workdir = image.workdir }: Startup): Image {
+  return { ...image, user, workdir };
+}
+
 const STARTED = "proctor: the entrypoint is through";
 
-/** Runs the entrypoint of a Harbor task's image as Harbor does, with a command that only waits. */
+/** Runs the image's entrypoint, by default with a command that only waits, and resolves once it is ready. */
 export async function startUp(
   sandbox: Sandbox,
   startup: Startup,

@@ -1,28 +1,49 @@
 import { failureOf } from "../errors.js";
+import type { GradingOptions, StepGrader } from "../grading/grader.js";
 import type { Submission } from "../grading/submission.js";
 import { masked, type Secrets } from "../mask-secrets.js";
 import { newId } from "../new-id.js";
-import { type Attempt, type Grade, ungraded } from "../store/records.js";
-import { beats } from "../task/task.js";
+import type { PlanStep, TaskPlan } from "../plan/task-plan.js";
+import { type Attempt, type Grade, type SubScore, ungraded } from "../store/records.js";
+import type { Store } from "../store/store.js";
+import { beats, type Direction } from "../task/task.js";
 import { contentOf, fileOf, type Tree } from "../tree/tree.js";
-import { gradeWork } from "../rollout/collect.js";
-import type { Facilities } from "../rollout/runtime.js";
-import { withEarlierSteps } from "./begin-step.js";
-import { checkUngraded, type Member } from "./team.js";
+import { gradeStep } from "./grade-step.js";
+import { combineSteps } from "./step-scores.js";
 
 export interface AttemptRequest extends Pick<Attempt, "message" | "commit" | "tune"> {
-  /** If it throws, the attempt has no score and says why. */
+  /** Produces the submission. If it throws, the attempt has no score and says why. */
   collect(): Promise<Submission>;
+  /** The files to store with the attempt, if not the submission's own changes. */
+  storedFiles?: Tree;
   signal?: AbortSignal;
 }
 
-function statusOf({ score, error }: Grade, { best, team }: Member): Attempt["status"] {
+/** The state of a session that an attempt depends on. */
+export interface AttemptContext extends Pick<GradingOptions, "inspect"> {
+  plan: TaskPlan;
+  stepIndex: number;
+  earlierSteps: readonly SubScore[];
+  grader: StepGrader;
+  /** The agent's best score so far. It is read after the grading, because gradings may overlap. */
+  best(): number | undefined;
+  who: Pick<Attempt, "run" | "team" | "agent" | "subject">;
+  store?: Store;
+  /** Called just before the grader starts. */
+  onGrading(): void;
+}
+
+function statusOf(
+  { score, error }: Grade,
+  best: number | undefined,
+  direction: Direction,
+): Attempt["status"] {
   if (score === null) return error?.code === "grader_timeout" ? "timeout" : "crashed";
-  if (best === undefined || beats(team.built.task.config.grader.direction, score, best)) return "improved";
+  if (best === undefined || beats(direction, score, best)) return "improved";
   return score === best ? "baseline" : "regressed";
 }
 
-/** Latin-1 has a letter for each byte, so files that are not text come through whole. */
+/** Masks secrets in files. Latin-1 has a character for each byte, so binary files are otherwise unchanged. */
 async function maskedTree(tree: Tree, secrets: Secrets | undefined): Promise<Tree> {
   if (!secrets) return tree;
   const pairs = Object.entries(secrets).map(([name, value]) => [name, Buffer.from(value).toString("latin1")]);
@@ -35,69 +56,50 @@ async function maskedTree(tree: Tree, secrets: Secrets | undefined): Promise<Tre
   );
 }
 
-/** Collects a submission, grades it, and stores both. The submission is stored before it is graded. */
+async function storeFiles({ plan, store, who }: AttemptContext, changes: Tree): Promise<Partial<Attempt>> {
+  if (!store) return {};
+  const submission = await store.trees.save(await maskedTree(changes, plan.secrets));
+  store.trace.add(who.subject, "submission.taken", { submission, changes: changes.length });
+  // The original files are kept so that the attempt can be shown as a diff after the task's folder is gone.
+  const changed = new Set(changes.map(({ path }) => path));
+  const originals = await store.trees.save(plan.sandbox?.seed.filter(({ path }) => changed.has(path)) ?? []);
+  return { submission, originals };
+}
+
+/** Collects a submission, stores its files, and grades it. The caller stores the attempt that it returns. */
 export async function makeAttempt(
-  facilities: Facilities,
-  member: Member,
-  request: AttemptRequest,
-): Promise<Attempt> {
-  const { store } = facilities;
-  const { team, subject, name: agent } = member;
-  const { task } = team.built;
-  const { message, commit, signal } = request;
-  const tune = member.scenario ? undefined : request.tune;
-  const earlier = member.steps;
-  checkUngraded(member);
+  context: AttemptContext,
+  { collect, storedFiles, message, commit, tune, signal }: AttemptRequest,
+): Promise<{ attempt: Attempt; unlocksNext: boolean }> {
+  const { plan, stepIndex, store, who, inspect } = context;
   const createdAt = new Date().toISOString();
-
-  const save = async (tree: Tree) => store.trees.save(await maskedTree(tree, task.secrets));
-  const graded = async (work: Submission) => {
-    const { changes, answer } = work;
-    await using _snapshot = work.system;
-    const submission = await save(changes);
-    store.trace.add(subject, "submission.taken", { submission, changes: changes.length });
-    // Kept so that the attempt can be shown as a diff when the task's folder is long gone.
-    const changed = new Set(changes.map(({ path }) => path));
-    const originals = await store.trees.save(task.seed.filter(({ path }) => changed.has(path)));
-    const attempt = { budget_class: tune ? "tune" : "real", agent_id: agent, commit_hash: commit };
-    const onConnection = (decision: object) =>
-      store.trace.add(subject, "network.connection", { grader: true, ...decision });
-    member.graderHold?.[Symbol.dispose]();
-    // A scenario grades in the process that the agent's tools ran in.
-    const { grade, logs } = member.scenario
-      ? { grade: { ...(await member.scenario.grade(answer, signal)), isolation: "none" as const }, logs: [] }
-      : await gradeWork(facilities, team.built, work, {
-          attempt,
-          inspect: member.inspect,
-          onConnection,
-          signal,
-        });
-    return {
-      ...withEarlierSteps(task, earlier, grade),
-      submission,
-      originals,
-      answer,
-      logs: logs.length > 0 ? await save(logs) : undefined,
-    };
+  const graded = async (submission: Submission) => {
+    await using _snapshot = submission.system;
+    const files = await storeFiles(context, storedFiles ?? submission.changes);
+    context.onGrading();
+    const step = await gradeStep(plan.steps[stepIndex] as PlanStep, context.grader, submission, {
+      attempt: { agent: who.agent, commit, tune },
+      onConnection: (decision) =>
+        store?.trace.add(who.subject, "network.connection", { grader: true, ...decision }),
+      inspect,
+      signal,
+    });
+    const logs =
+      step.logs.length > 0 ? await store?.trees.save(await maskedTree(step.logs, plan.secrets)) : undefined;
+    const { grade, unlocksNext } = combineSteps(plan, stepIndex, context.earlierSteps, step.grade);
+    return { outcome: { ...grade, ...files, answer: submission.answer, logs }, unlocksNext };
   };
-  const outcome = await request.collect().then(graded, (error) => ungraded(failureOf(error)));
-  const result = masked(outcome, task.secrets);
+  const failed = (error: unknown) => ({ outcome: ungraded(failureOf(error)), unlocksNext: false });
+  const { outcome, unlocksNext } = await collect().then(graded, failed);
 
+  const result = masked(outcome, plan.secrets);
   const attempt: Attempt = {
-    ...{ id: newId("attempt"), task: task.name, taskId: task.id, direction: task.config.grader.direction },
-    ...{ run: team.run, team: team.id, agent, subject, commit, tune, createdAt },
-    message: masked(message, task.secrets),
-    // A tuning score may be on another scale, so it is compared with nothing.
-    status: statusOf(result, tune ? { ...member, best: result.score ?? undefined } : member),
+    ...{ id: newId("attempt"), task: plan.name, taskId: plan.id, direction: plan.direction },
+    ...{ ...who, commit, tune, createdAt },
+    message: masked(message, plan.secrets),
+    // A tuning score may be on another scale, so it is compared only with itself.
+    status: statusOf(result, tune ? (result.score ?? undefined) : context.best(), plan.direction),
     ...result,
   };
-  if (!tune) member.last = attempt;
-  if (attempt.status === "improved") member.best = attempt.score ?? undefined;
-  await store.attempts.add(attempt);
-  store.trace.add(subject, "attempt.graded", {
-    attempt: attempt.id,
-    score: attempt.score,
-    error: attempt.error,
-  });
-  return attempt;
+  return { attempt, unlocksNext };
 }

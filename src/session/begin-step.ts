@@ -1,86 +1,43 @@
+import { isDeepStrictEqual } from "node:util";
 import { ProctorError } from "../errors.js";
 import { KiB } from "../limits.js";
+import type { PlanStep, SandboxTaskPlan, StepSetup } from "../plan/task-plan.js";
 import { limitsHit } from "../sandbox/command.js";
 import { awaitHealth } from "../sandbox/daemon.js";
 import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
-import type { Grade, SubScore } from "../store/records.js";
-import { LOGS, workdirOf } from "../formats/harbor/parts.js";
-import type { Task } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
-import { findFile, subtree } from "../tree/tree.js";
+import { findFile } from "../tree/tree.js";
 
-/** Seconds for a step's setup.sh. */
+/** The time limit in seconds of a step's setup.sh. */
 export const SETUP_TIMEOUT = 900;
 
-/** The task as an agent meets it in one step. */
-export function taskAt(task: Task, index: number): Task {
-  const step = task.harbor?.steps[index];
-  if (!step?.name) return task;
-  return {
-    ...task,
-    prompt: step.prompt,
-    solution: task.solution && subtree(task.solution, step.name),
-    config: { ...task.config, agents: { ...task.config.agents, timeout: step.agent.timeout } },
-  };
+async function runSetupScript(sandbox: Sandbox, { folder }: StepSetup, signal?: AbortSignal): Promise<void> {
+  const options = { timeout: SETUP_TIMEOUT, keep: 2 * KiB, signal };
+  const ran = await sandbox.exec(["bash", `${sandbox.cwd}/setup.sh`], options);
+  if (ran.exitCode === 0) return;
+  const how = ran.timedOut ? `did not finish in ${SETUP_TIMEOUT} s` : `ended with status ${ran.exitCode}`;
+  const message = `${folder}/setup.sh ${how}.${limitsHit(ran)}\n${ran.stdout}${ran.stderr}`;
+  throw new ProctorError("scenario_failed", message.trimEnd());
 }
 
-/** Gives a Harbor task's sandbox the step's user, files and network. A fork has the files already. */
+/** Gives a sandbox a step's user, files and network. A fork skips the setup, because it has the resulting files. */
 export async function beginStep(
   sandbox: Sandbox,
-  { harbor, extras = [] }: Task,
+  plan: SandboxTaskPlan,
   index: number,
   { isFork, signal }: { isFork?: boolean; signal?: AbortSignal },
 ): Promise<void> {
-  const step = harbor?.steps[index];
-  if (!harbor || !step) return;
-  sandbox.user = step.agent.user ?? (sandbox.plan.image.user || "0");
-  const files = step.name && !isFork ? subtree(extras, workdirOf(step)) : [];
-  if (index > 0 && !isFork) await sandbox.files.asRoot(["renew", LOGS.agent], signal);
-  if (files.length > 0) await sandbox.files.unpack(".", packTree(files), { user: ROOT, signal });
-  // After the first step the agent's processes may be running, and they get no more network than it had.
-  if (index > 0) sandbox.useNetwork(step.agent.network);
-  if (findFile(files, "setup.sh")) {
-    const ran = await sandbox.exec(["bash", `${sandbox.cwd}/setup.sh`], {
-      timeout: SETUP_TIMEOUT,
-      keep: 2 * KiB,
-      signal,
-    });
-    if (ran.exitCode !== 0) {
-      const how = ran.timedOut ? `did not finish in ${SETUP_TIMEOUT} s` : `ended with status ${ran.exitCode}`;
-      const message = `${workdirOf(step)}/setup.sh ${how}.${limitsHit(ran)}\n${ran.stdout}${ran.stderr}`;
-      throw new ProctorError("scenario_failed", message.trimEnd());
-    }
-  }
-  if (step.health && !isFork) await awaitHealth(sandbox, step.health, `The step ${step.name}`, { signal });
-  if (JSON.stringify(step.agent.network) !== JSON.stringify(harbor.network))
-    sandbox.useNetwork(step.agent.network);
-}
-
-/**
- * A step's grade as one for the task so far. `earlier` has a score for each step before it. `metadata.nextStep`
- * names the step that follows, if one does.
- */
-export function withEarlierSteps({ harbor }: Task, earlier: readonly SubScore[], grade: Grade): Grade {
-  const [step, next] = harbor?.steps.slice(earlier.length) ?? [];
-  if (!harbor || !step?.name) return grade;
-  const isMean = harbor.strategy === "mean";
-  const subscores = [
-    ...earlier.map((each) => ({ ...each, weight: Number(isMean) })),
-    { name: step.name, value: grade.score, weight: 1, metadata: grade.metadata },
-  ];
-  if (grade.score === null) return { ...grade, subscores, metadata: { step: step.name } };
-
-  const rewards = new Map(
-    Object.entries({ reward: grade.score, ...(grade.metadata?.rewards as Record<string, number>) }),
-  );
-  const goesOn = Object.entries(step.minRewards).every(
-    ([key, least]) => (rewards.get(key) ?? -Infinity) >= least,
-  );
-  const total = subscores.reduce((sum, { value }) => sum + (value ?? 0), 0);
-  return {
-    ...grade,
-    score: isMean ? total / subscores.length : grade.score,
-    subscores,
-    metadata: { ...grade.metadata, step: step.name, ...(goesOn && next && { nextStep: next.name }) },
-  };
+  const step = plan.steps[index] as PlanStep;
+  const { network = plan.sandbox.network } = step;
+  const setup = isFork ? undefined : step.setup;
+  sandbox.user = step.user ?? (sandbox.plan.image.user || "0");
+  if (setup && index > 0)
+    for (const folder of setup.emptyFolders) await sandbox.files.asRoot(["renew", folder], signal);
+  if (setup?.files.length) await sandbox.files.unpack(".", packTree(setup.files), { user: ROOT, signal });
+  // The first step's setup has the start-up network. Later ones do not, as the agent's processes may be running.
+  if (index > 0) sandbox.useNetwork(network);
+  if (setup && findFile(setup.files, "setup.sh")) await runSetupScript(sandbox, setup, signal);
+  if (setup?.health) await awaitHealth(sandbox, setup.health, `The step ${step.name}`, { signal });
+  if (!isDeepStrictEqual(network, (plan.sandbox.startup ?? plan.sandbox).network))
+    sandbox.useNetwork(network);
 }

@@ -1,80 +1,83 @@
-import { isServerGraded, outgrowsWorktree, type Task } from "../task/task.js";
-import { agentImage } from "../image/agent-image.js";
-import type { AgentLayer } from "../image/agent-layer.js";
+import type { StepGrader, TaskImages } from "../grading/grader.js";
+import { graderKindOf } from "../grading/kinds/index.js";
+import { worktreeImage } from "../image/agent-image.js";
+import { type AgentLayer, withAgentLayer } from "../image/agent-layer.js";
 import { resolveImage } from "../image/base-image.js";
 import type { Builder, Image } from "../image/build-image.js";
-import { extraImage } from "../image/environment-image.js";
-import type { FilledVolume } from "../image/filled-volume.js";
-import { graderImage } from "../image/grader-image.js";
-import { type BuiltVerifier, harborImages } from "../image/harbor-images.js";
-import { NO_PRIVATE_FILES, privateVolume } from "../image/private-volume.js";
+import { environmentImage } from "../image/environment-image.js";
 import { reusableImage } from "../image/reusable-image.js";
+import { isReused, type SandboxTaskPlan } from "../plan/task-plan.js";
+import { startingAs } from "../sandbox/daemon.js";
+import type { SandboxHost } from "../sandbox/pool.js";
 
-/** A task with all that its sandboxes start from. */
+/** A plan with the images and volumes that its containers start from. */
 export interface BuiltTask {
-  task: Task;
+  plan: SandboxTaskPlan;
+  /** Where it was built, and so where its containers start. */
+  host: SandboxHost;
   agentImage: Image;
-  graderImage: Image;
-  privateVolume: FilledVolume;
   serviceImages: Record<string, Image>;
-  /** For a Harbor task: one for each step, in place of the grader's image and the private volume. */
-  verifiers: BuiltVerifier[];
-  /** Whether the images are for containers that are reused. */
+  /** Each step's grader. A step that is graded through its tools has none until a session starts. */
+  graders: (StepGrader | undefined)[];
+  /** Whether its containers are reset and reused. */
   reuse: boolean;
 }
 
 export interface BuildOptions {
-  /** In place of the task's `environment.reuse`. */
+  /** Overrides the task's `environment.reuse`. */
   reuse?: boolean;
+  /** An installed agent to add to the agent's image. */
   layer?: AgentLayer;
 }
 
-async function ownImages(
+async function agentImageOf(
   builder: Builder,
-  task: Task,
-  layer: AgentLayer | undefined,
-): Promise<Omit<BuiltTask, "task" | "serviceImages" | "reuse">> {
-  if (task.harbor) {
-    const built = await harborImages(builder, task, task.harbor, layer);
-    return { ...built, graderImage: built.agentImage, privateVolume: NO_PRIVATE_FILES };
-  }
-  const volume = privateVolume(task);
-  const [agent] = await Promise.all([
-    agentImage(builder, task, layer),
-    isServerGraded(task.grader) || volume.ensure(builder.engine),
-  ]);
-  return {
-    agentImage: agent,
-    graderImage: await graderImage(builder, task, agent),
-    privateVolume: volume,
-    verifiers: [],
-  };
+  plan: SandboxTaskPlan,
+  environment: Image,
+  layer?: AgentLayer,
+): Promise<Image> {
+  const { worktree, startup, seed, image } = plan.sandbox;
+  const parent = layer ? await withAgentLayer(builder, environment, layer) : environment;
+  const seeded = worktree
+    ? await worktreeImage(builder, parent, worktree, { task: plan.name, seed, timeout: image.timeout })
+    : parent;
+  return startup ? startingAs(seeded, startup) : seeded;
 }
 
-/** Builds whatever of a task is not built yet, once however many ask. */
+async function gradersOf({ steps }: SandboxTaskPlan, images: TaskImages): Promise<BuiltTask["graders"]> {
+  const graders: BuiltTask["graders"] = [];
+  for (const { grader } of steps) {
+    const kind = await graderKindOf(grader);
+    graders.push("build" in kind ? await kind.build(grader, images) : undefined);
+  }
+  return graders;
+}
+
+/** Builds whatever a plan needs that the engine does not have yet. Callers who ask at once share each build. */
 export async function buildTask(
-  { engine, log }: Builder,
-  task: Task,
+  host: SandboxHost,
+  plan: SandboxTaskPlan,
   options: BuildOptions = {},
 ): Promise<BuiltTask> {
-  const builder = { engine, log, aliases: task.aliases };
-  const { environment } = task.config;
-  const { layer } = options;
-  // A container with a read-only root has no system to snapshot, and cannot learn its services' names.
-  const reuse = (options.reuse ?? environment.reuse) && !outgrowsWorktree(task.config);
-  const services = Object.entries(environment.services).map(
-    async ([name, { image }]) => [name, await extraImage(builder, task, image, `services/${name}`)] as const,
-  );
-  const [own, serviceImages] = await Promise.all([
-    ownImages(builder, task, layer),
-    Promise.all(services),
-    ...environment.tools.map(({ image }) => resolveImage(builder, image)),
-  ]);
-  const built = { ...own, task, serviceImages: Object.fromEntries(serviceImages), reuse };
-  if (!reuse) return built;
-  return {
-    ...built,
-    agentImage: await reusableImage(builder, built.agentImage, "agent"),
-    graderImage: await reusableImage(builder, built.graderImage, "grader"),
+  const builder = { engine: host.engine, log: host.log, aliases: plan.sandbox.aliases };
+  const reuse = isReused(plan, options.reuse);
+  const buildOwn = async () => {
+    const environment = await environmentImage(builder, plan.sandbox.image);
+    const agent = await agentImageOf(builder, plan, environment, options.layer);
+    const graders = await gradersOf(plan, { builder, host, environment, agent, reuse });
+    return { graders, agentImage: reuse ? await reusableImage(builder, agent, "agent") : agent };
   };
+  const services = Object.entries(plan.sandbox.services).map(
+    async ([name, { image }]) => [name, await environmentImage(builder, image)] as const,
+  );
+  const toolImages = plan.tools.sources.flatMap((source) =>
+    source.kind === "image" ? [resolveImage(builder, source.settings.image)] : [],
+  );
+  const [own, serviceImages] = await Promise.all([buildOwn(), Promise.all(services), ...toolImages]);
+  return { ...own, plan, host, serviceImages: Object.fromEntries(serviceImages), reuse };
+}
+
+/** Whether a task can grade a set of files. One that is graded through its tools cannot. */
+export function gradesFiles({ graders }: BuiltTask): boolean {
+  return graders[0] !== undefined;
 }

@@ -8,17 +8,17 @@ import {
 import { Connection } from "../mcp/connection.js";
 import { fetchThrough } from "../mcp/fetch-through.js";
 import { ServerProcess } from "../mcp/server-process.js";
+import type { SandboxServer } from "../plan/tools-plan.js";
 import { dialLoopback } from "../sandbox/forward.js";
-import type { McpServer } from "../formats/harbor/parts.js";
 import { MAIN } from "../task/service-settings.js";
 import { chosen } from "../tools/chosen-source.js";
 import type { Source } from "../tools/definition.js";
-import type { Scene } from "./task-sandbox.js";
+import type { TaskSandbox } from "./task-sandbox.js";
 
 const OWN_HOSTS = ["localhost", "127.0.0.1", "0.0.0.0", "[::1]", "sandbox", MAIN];
 
-/** A URL means what it would to a program in the agent's sandbox, and never this machine. */
-async function reach({ sandbox, services }: Scene, url: URL): Promise<Duplex> {
+/** Connects to a URL as a program in the agent's sandbox would, so that `localhost` never means this machine. */
+async function reach({ sandbox, services }: TaskSandbox, url: URL): Promise<Duplex> {
   const { hostname: host, protocol } = url;
   const port = Number(url.port || (protocol === "https:" ? 443 : 80));
   const socket = await (OWN_HOSTS.includes(host)
@@ -29,27 +29,33 @@ async function reach({ sandbox, services }: Scene, url: URL): Promise<Duplex> {
     : socket;
 }
 
-function transportOf(scene: Scene, server: McpServer, onOutput: (text: string) => void): Transport {
+function transportOf(
+  containers: TaskSandbox,
+  server: SandboxServer,
+  onOutput: (text: string) => void,
+): Transport {
   if ("command" in server) {
     const settings = { image: server.name, startTimeout: 60, timeout: 600 };
-    return new ServerProcess(scene.sandbox.spawn(server.command, { timeout: 0 }), settings, onOutput);
+    return new ServerProcess(containers.sandbox.spawn(server.command, { timeout: 0 }), settings, onOutput);
   }
-  const how = { requestInit: { headers: server.headers }, fetch: fetchThrough((url) => reach(scene, url)) };
+  const how = {
+    requestInit: { headers: server.headers },
+    fetch: fetchThrough((url) => reach(containers, url)),
+  };
   const url = new URL(server.url);
   return server.isSse ? new SSEClientTransport(url, how) : new StreamableHTTPClientTransport(url, how);
 }
 
-/** One of a Harbor task's `mcp_servers`. One that the agent can end is no reason to withhold its score. */
-export async function connectHarborServer(
-  scene: Scene,
-  server: McpServer,
-  options: { hasPrefix: boolean; onOutput(text: string): void; signal?: AbortSignal },
+/** Connects to an MCP server in the sandbox. The agent can kill it, so its failure does not withhold the score. */
+export async function connectSandboxServer(
+  containers: TaskSandbox,
+  server: SandboxServer,
+  options: { prefix?: string; onOutput(text: string): void; signal?: AbortSignal },
 ): Promise<Source> {
   const alias = server.name;
-  const connection = await Connection.open(transportOf(scene, server, options.onOutput), {
+  const connection = await Connection.open(transportOf(containers, server, options.onOutput), {
     alias,
     signal: options.signal,
   });
-  const prefix = options.hasPrefix ? alias.replace(/[^\w-]/g, "_").slice(0, 32) : undefined;
-  return { ...chosen(connection, { alias, prefix }), close: () => connection.close() };
+  return { ...chosen(connection, { alias, prefix: options.prefix }), close: () => connection.close() };
 }

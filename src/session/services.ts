@@ -1,24 +1,24 @@
 import type { Duplex } from "node:stream";
 import { ProctorError } from "../errors.js";
-import type { Builder, Image } from "../image/build-image.js";
-import type { BuiltTask } from "./built-task.js";
+import type { Image } from "../image/build-image.js";
 import { LIMITS } from "../limits.js";
+import type { SandboxPlan, ServicePlan } from "../plan/sandbox-plan.js";
 import type { Command } from "../sandbox/command.js";
 import { awaitHealth, Daemon, eventually, PATIENCE_MS } from "../sandbox/daemon.js";
 import { forward, listenersOf } from "../sandbox/forward.js";
 import { Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
 import type { Snapshot } from "../sandbox/snapshot.js";
-import type { TaskConfig } from "../task/config.js";
-import { healthOf, MAIN, type Service } from "../task/service-settings.js";
+import { healthOf } from "../task/service-settings.js";
+import type { BuiltTask } from "./built-task.js";
 
 /** One of a task's services, running. */
 interface RunningService {
   name: string;
-  settings: Service;
-  /** On the loopback of every sandbox of the rollout, its own too. */
+  settings: ServicePlan;
+  /** Its address on the loopback of every container of the task, including its own. */
   address: string;
   sandbox: Sandbox;
-  /** Those that it declares, and once it is ready those that it listens on. */
+  /** The ports that it declares and, once it is ready, those that it listens on. */
   ports: Set<number>;
   daemon?: Daemon;
 }
@@ -31,17 +31,12 @@ export interface ServiceOptions extends Pick<SandboxSpec, "signal"> {
 
 const addressOf = (index: number) => `127.77.0.${index + 2}`;
 
-/** The names by which a rollout's sandboxes know its services. */
-export function hostsOf({ environment }: TaskConfig): Record<string, string> {
-  const pairs = Object.entries(environment.services).flatMap(([name, { aliases }], index) =>
+/** The host names by which a task's containers know its services. */
+export function serviceHostsOf({ services }: SandboxPlan): Record<string, string> {
+  const pairs = Object.entries(services).flatMap(([name, { aliases }], index) =>
     [name, ...aliases].map((host) => [host, addressOf(index)]),
   );
   return Object.fromEntries(pairs);
-}
-
-/** The same for the agent's sandbox and the grader's, where `main` is their own loopback. */
-export function agentHostsOf({ task }: BuiltTask): Record<string, string> {
-  return { ...hostsOf(task.config), ...(task.harbor && { [MAIN]: "127.0.0.1" }) };
 }
 
 function commandOf({ name, settings: { entrypoint, command } }: RunningService, image: Image): Command {
@@ -56,24 +51,24 @@ function commandOf({ name, settings: { entrypoint, command } }: RunningService, 
 export class Services {
   readonly #all = new Map<string, RunningService>();
 
-  static async start(builder: Builder, built: BuiltTask, options: ServiceOptions): Promise<Services> {
+  static async start(built: BuiltTask, options: ServiceOptions): Promise<Services> {
     const services = new Services();
-    const { config } = built.task;
-    const open = async ([name, settings]: [string, Service], index: number) => {
+    const { sandbox: plan } = built.plan;
+    const open = async ([name, settings]: [string, ServicePlan], index: number) => {
       const bare = built.serviceImages[name] as Image;
       const image = { ...bare, user: settings.user ?? bare.user, workdir: settings.workdir ?? bare.workdir };
       const spec: SandboxSpec = {
         ...{ image, role: "service", isSystem: true, env: settings.env, network: settings.network, ttl: 0 },
-        resources: { ...settings, runtime: settings.runtime ?? config.environment.runtime },
-        hosts: hostsOf(config),
+        resources: settings,
+        hosts: serviceHostsOf(plan),
         onConnection: (decision) => options.onConnection?.({ service: name, ...decision }),
         signal: options.signal,
       };
-      const sandbox = await (options.from?.get(name)?.start(spec) ?? Sandbox.start(builder, spec));
+      const sandbox = await (options.from?.get(name)?.start(spec) ?? Sandbox.start(built.host, spec));
       const ports = new Set([...settings.ports, ...image.ports].slice(0, LIMITS.servicePorts));
       services.#all.set(name, { name, settings, address: addressOf(index), sandbox, ports });
     };
-    const opening = Object.entries(config.environment.services).map(open);
+    const opening = Object.entries(plan.services).map(open);
     try {
       await Promise.all(opening);
       await services.#runAll(options);
@@ -85,7 +80,7 @@ export class Services {
     }
   }
 
-  /** Each starts once those that it depends on are ready. */
+  /** Starts each service once those that it depends on are ready. */
   async #runAll(options: ServiceOptions): Promise<void> {
     const readiness = new Map<string, Promise<void>>();
     const ready = (name: string): Promise<void> => {
@@ -101,7 +96,7 @@ export class Services {
 
   async #run(service: RunningService, { signal, from }: ServiceOptions): Promise<void> {
     const { name, settings, sandbox, address, ports } = service;
-    // What it did is in the files of a fork already.
+    // A fork's files already hold the results of a one-off service.
     if (settings.once && from) return;
     const { image } = sandbox.plan;
     const title = `The service ${name}`;
@@ -126,7 +121,7 @@ export class Services {
     for (const port of await listening()) if (ports.size < LIMITS.servicePorts) ports.add(port);
 
     for (const other of [...this.#all.values()].filter((each) => each !== service)) {
-      // A port that is taken on one address cannot be opened on all, as the other will want to.
+      // Forwarding a port to the other service would keep it from listening on that port on all addresses.
       const shared = other.settings.once ? undefined : [...ports].find((port) => other.ports.has(port));
       if (shared !== undefined && other.settings.depends_on.includes(name)) {
         const message = `The service ${other.name} cannot call ${name}, as both have the port ${shared}. Give one of them another.`;
@@ -141,13 +136,13 @@ export class Services {
     forward(from, `${address}:${port}`, () => sandbox.tunnel({ dial: `${address}:${port}` }));
   }
 
-  /** Lets a sandbox that has their hosts reach them. */
+  /** Lets a sandbox reach the services. It must have been started with their host names. */
   admit(sandbox: Sandbox): void {
     for (const service of this.#all.values())
       if (!service.settings.once) for (const port of service.ports) this.#link(sandbox, service, port);
   }
 
-  /** A connection to a service by any of its names. Nothing if the host is none of them. */
+  /** Connects to a service by any of its names. Returns undefined if no service has that name. */
   dial(host: string, port: number): Promise<Duplex> | undefined {
     const found = [...this.#all.values()].find(({ name, settings }) =>
       [name, ...settings.aliases].some((each) => each.toLowerCase() === host),
@@ -159,7 +154,7 @@ export class Services {
     return new Map([...this.#all].map(([name, { sandbox }]) => [name, sandbox]));
   }
 
-  /** Why one of them has died, if one has. A score without it would not be the agent's. */
+  /** The reason if a service has died. The score would then not be the agent's doing. */
   get failure(): ProctorError | undefined {
     return [...this.#all.values()].map(({ daemon }) => daemon?.failure).find(Boolean);
   }

@@ -1,96 +1,286 @@
-import { graderPlan } from "../grading/worktree-grader.js";
-import type { Attempt } from "../store/records.js";
+import { allOrNone } from "../all-or-none.js";
+import { ProctorError } from "../errors.js";
+import { captureAnswer } from "../grading/captures/answer.js";
+import type { GradingOptions, StepGrader } from "../grading/grader.js";
+import { graderKindOf } from "../grading/kinds/index.js";
+import type { Submission } from "../grading/submission.js";
+import type { PlanStep, TaskPlan } from "../plan/task-plan.js";
+import type { Sandbox } from "../sandbox/sandbox.js";
+import type { Attempt, SubScore } from "../store/records.js";
+import type { Store } from "../store/store.js";
 import type { Instance } from "../tools/instance.js";
-import { answerAgent } from "../rollout/agent-commands.js";
-import type { Facilities } from "../rollout/runtime.js";
-import { openScene, type Scene, type SceneOptions } from "./task-sandbox.js";
-import { beginStep, taskAt } from "./begin-step.js";
-import type { Member } from "./team.js";
+import { type AttemptRequest, makeAttempt } from "./attempt.js";
+import type { BuiltTask } from "./built-task.js";
+import type { TaskSandbox, TaskSandboxOptions, TaskSnapshot } from "./task-sandbox.js";
+import { Team } from "./team.js";
 
-/** All that one agent works with. */
-export interface Workplace extends Scene, AsyncDisposable {
-  member: Member;
-  prompt: string;
-  /** The task's MCP servers, if it has any. */
-  bridged?: Instance;
+/** What a session plays: a task whose images are built, or a plan without a sandbox on tools that the caller owns. */
+export type PlayableTask = BuiltTask | { plan: TaskPlan; tools: Instance };
+
+export interface SessionOptions extends Pick<GradingOptions, "inspect"> {
+  /** The id under which its attempts and events are stored, such as a rollout's or a sandbox's. */
+  subject: string;
+  /** Without a store, nothing is recorded. */
+  store?: Store;
+  /** The default is a team of its own. */
+  team?: Team;
+  agentName?: string;
+  /** How to start the sandbox. Without this none is started, and the caller provides each submission. */
+  sandbox?: Pick<TaskSandboxOptions, "id" | "ttl">;
+  /** Whether to start the grader's container while the agent works. */
+  warmsGrader?: boolean;
+  /** Called once the session, or a fork of it, has started. */
+  onOpen?(session: Session): Promise<void>;
+  /** Aborts the start. */
+  signal?: AbortSignal;
 }
 
-/** Starts an agent's sandbox and its task's services and servers. When the sandbox ends, so do they. */
-export async function openWorkplace(
-  facilities: Facilities,
-  member: Member,
-  stay: SceneOptions,
-  willBeGraded = true,
-): Promise<Workplace> {
-  const { built } = member.team;
-  const { task } = built;
-  const { ttl, signal } = stay;
-  Object.assign(facilities.store.trace.secrets, task.secrets);
-  const onConnection = (decision: object) =>
-    facilities.store.trace.add(member.subject, "network.connection", decision);
-  // MCP is loaded only for the tasks that use it.
-  const hasServers = task.config.environment.tools.length > 0 || task.served || task.harbor?.servers.length;
-  const opening = openScene(facilities, built, { ...stay, onConnection });
-  const starting = opening.then(async (scene) => {
-    await beginStep(scene.sandbox, task, member.steps.length, { isFork: Boolean(stay.from), signal });
-    return scene;
-  });
-  const connecting = hasServers
-    ? import("./task-tools.js").then(({ openTaskTools }) =>
-        openTaskTools(facilities, member, starting, signal),
-      )
-    : undefined;
-  const close = async () => {
-    await Promise.allSettled([
-      opening.then(({ sandbox }) => sandbox.close()),
-      connecting?.then(({ tools }) => tools.close()),
-    ]);
-  };
-  try {
-    const [scene, { tools: bridged, scenario } = {}] = await Promise.all([starting, connecting]);
-    const { sandbox } = scene;
-    member.scenario = scenario;
-    // The grader's container starts while the agent works, unless it is to be made from what the agent leaves.
-    const isAhead = willBeGraded && !scenario && task.config.workspace.snapshot !== "system";
-    member.graderHold = isAhead ? facilities.pool.hold(graderPlan(built)) : undefined;
-    void sandbox.ended.then(() => member.graderHold?.[Symbol.dispose]());
-    const workplace = {
-      ...scene,
-      member,
-      bridged,
-      prompt: scenario?.prompt ?? taskAt(task, member.steps.length).prompt,
-      [Symbol.asyncDispose]: close,
-    };
-    if (bridged) {
-      sandbox.companions.push(bridged);
-      (await import("../rollout/served-tools.js")).serveToolsInside(facilities, workplace, bridged);
-    }
-    answerAgent(facilities, workplace);
-    facilities.store.trace.add(member.subject, "sandbox.started", {
-      task: task.id,
-      image: built.agentImage.name,
-      ttl,
-    });
-    return workplace;
-  } catch (error) {
-    await close();
-    throw error;
+export interface SubmitOptions extends Partial<AttemptRequest> {
+  /** The agent's answer. It is not used if `collect` provides the submission. */
+  answer?: string;
+}
+
+/** One agent's way through a plan: its sandbox, its tools, its current step and its attempts. */
+export class Session implements AsyncDisposable {
+  readonly plan: TaskPlan;
+  readonly team: Team;
+  /** The name comes from the session that a request arrives on, so no agent can pose as another. */
+  readonly agentName: string;
+  readonly #built: BuiltTask | undefined;
+  #containers: TaskSandbox | undefined;
+  #tools: Instance | undefined;
+  #grader!: StepGrader;
+  #warmGrader: Disposable | undefined;
+  #stepIndex = 0;
+  #stepScores: readonly SubScore[] = [];
+  /** The attempts of the current step that scored enough for the next one. */
+  #unlocking = new WeakSet<Attempt>();
+  #best: number | undefined;
+  #lastAttempt: Attempt | undefined;
+  #pending: Promise<unknown> | undefined;
+  #isAgentDone = false;
+
+  private constructor(
+    private readonly task: PlayableTask,
+    private readonly options: SessionOptions,
+  ) {
+    this.plan = task.plan;
+    this.team = options.team ?? new Team(task.plan);
+    this.agentName = options.agentName ?? "agent-1";
+    if ("tools" in task) this.#tools = task.tools;
+    else this.#built = task;
   }
-}
 
-/** Moves on to the step that an attempt has earned. False if there is none. */
-export async function advance(
-  workplace: Workplace,
-  attempt: Attempt,
-  signal?: AbortSignal,
-): Promise<boolean> {
-  const { member, sandbox } = workplace;
-  const { task } = member.team.built;
-  const next = task.harbor?.steps[member.steps.length + 1];
-  if (!next || attempt.metadata?.nextStep !== next.name) return false;
-  member.steps = attempt.subscores ?? [];
-  member.hasLeft = false;
-  workplace.prompt = next.prompt;
-  await beginStep(sandbox, task, member.steps.length, { signal });
-  return true;
+  /** Starts the sandbox, services and tools that the plan has, and sets up its first step. */
+  static open(task: PlayableTask, options: SessionOptions): Promise<Session> {
+    return new Session(task, options).#start();
+  }
+
+  async #start(from?: TaskSnapshot): Promise<Session> {
+    const { store, sandbox, onOpen, signal } = this.options;
+    if (store) Object.assign(store.trace.secrets, this.plan.secrets);
+    const starting =
+      this.#built && sandbox && this.#startContainers(this.#built, { ...sandbox, from, signal });
+    const preparing = this.#startTools(starting, signal).then(() => this.#startGrader(signal));
+    try {
+      await Promise.all([starting, preparing]);
+      this.#keepGraderWarm();
+      if (this.#tools) this.#containers?.sandbox.companions.push(this.#tools);
+      await onOpen?.(this);
+      if (starting)
+        this.trace("sandbox.started", {
+          task: this.plan.id,
+          image: this.#built?.agentImage.name,
+          ttl: sandbox?.ttl,
+        });
+      return this;
+    } catch (error) {
+      await Promise.allSettled([starting?.then(({ sandbox }) => sandbox.close()), preparing]);
+      await this.close();
+      throw error;
+    }
+  }
+
+  // The code for containers and MCP is loaded on demand, so that a plan without them stays light.
+  async #startContainers(built: BuiltTask, options: TaskSandboxOptions): Promise<TaskSandbox> {
+    const { TaskSandbox } = await import("./task-sandbox.js");
+    const onConnection = (decision: object) => this.trace("network.connection", decision);
+    this.#containers = await TaskSandbox.start(built, this.#stepIndex, { ...options, onConnection });
+    return this.#containers;
+  }
+
+  async #startTools(starting: Promise<TaskSandbox> | undefined, signal?: AbortSignal): Promise<void> {
+    if (!this.#built || !starting || this.plan.tools.sources.length === 0) return;
+    const { openTaskTools } = await import("./task-tools.js");
+    this.#tools = await openTaskTools({ built: this.#built, starting, trace: this.trace }, signal);
+  }
+
+  async #startGrader(signal?: AbortSignal): Promise<void> {
+    const built = this.#built?.graders[this.#stepIndex];
+    if (built) {
+      this.#grader = built;
+      return;
+    }
+    const kind = await graderKindOf(this.step.grader);
+    if (!("start" in kind) || !this.#tools)
+      throw new ProctorError(
+        "bad_request",
+        "This task is graded by its MCP server, and not by its files. Use `proctor run`.",
+      );
+    this.#grader = await kind.start(this.step.grader, this.#tools, signal);
+  }
+
+  /** A grader that runs on a snapshot cannot be started ahead of time. */
+  #keepGraderWarm(): void {
+    const { container } = this.#grader;
+    if (!this.options.warmsGrader || !container || this.step.capture.kind === "system") return;
+    const hold = this.#built?.host.pool?.hold(container);
+    this.#warmGrader = hold;
+    void this.#containers?.sandbox.ended.then(() => hold?.[Symbol.dispose]());
+  }
+
+  get subject(): string {
+    return this.options.subject;
+  }
+
+  get step(): PlanStep {
+    return this.plan.steps[this.#stepIndex] as PlanStep;
+  }
+
+  get isLastStep(): boolean {
+    return this.#stepIndex === this.plan.steps.length - 1;
+  }
+
+  get prompt(): string {
+    return this.#grader.prompt ?? this.step.prompt;
+  }
+
+  /** The tools of the task's MCP servers, if it has any. */
+  get tools(): Instance | undefined {
+    return this.#tools;
+  }
+
+  get sandbox(): Sandbox {
+    return this.#started.sandbox;
+  }
+
+  get #started(): TaskSandbox {
+    if (!this.#containers) throw new ProctorError("bad_request", "This task has no sandbox.");
+    return this.#containers;
+  }
+
+  /** Whether the step is graded through its tools. It is then graded once, and only those tools affect its score. */
+  get isGradedByTools(): boolean {
+    return !this.#built?.graders[this.#stepIndex];
+  }
+
+  /** The current step's latest attempt that was not a tuning run. */
+  get lastAttempt(): Attempt | undefined {
+    return this.#lastAttempt;
+  }
+
+  /** Records an event, if the session has a store. */
+  readonly trace = (type: string, data: object): void =>
+    this.options.store?.trace.add(this.subject, type, data);
+
+  /** Takes the agent's work as the step says. With `isFinal`, its processes end first, unless the grader needs them. */
+  capture(options: { isFinal?: boolean; signal?: AbortSignal } = {}): Promise<Submission> {
+    return this.#containers ? this.#containers.capture(this.step, options) : captureAnswer();
+  }
+
+  /** Captures the work, grades it and stores the attempt. A failure to capture or to grade gives a null score. */
+  async submit({ answer, ...request }: SubmitOptions = {}): Promise<Attempt> {
+    this.#checkGradable();
+    const { store, inspect, subject } = this.options;
+    const unlocking = this.#unlocking;
+    const collect =
+      request.collect ?? (async () => ({ ...(await this.capture({ signal: request.signal })), answer }));
+    const { attempt, unlocksNext } = await makeAttempt(
+      {
+        ...{
+          plan: this.plan,
+          stepIndex: this.#stepIndex,
+          earlierSteps: this.#stepScores,
+          grader: this.#grader,
+          store,
+          inspect,
+        },
+        who: { run: this.team.run, team: this.team.id, agent: this.agentName, subject },
+        best: () => this.#best,
+        onGrading: () => this.#warmGrader?.[Symbol.dispose](),
+      },
+      { ...request, collect, tune: this.isGradedByTools ? undefined : request.tune },
+    );
+    if (!attempt.tune) this.#lastAttempt = attempt;
+    if (attempt.status === "improved") this.#best = attempt.score ?? undefined;
+    if (unlocksNext) unlocking.add(attempt);
+    await store?.attempts.add(attempt);
+    this.trace("attempt.graded", { attempt: attempt.id, score: attempt.score, error: attempt.error });
+    return attempt;
+  }
+
+  /** Makes an attempt that the agent itself asked for, if its team's limits allow one. `prepare` runs only then. */
+  async submitForAgent(prepare: () => Promise<SubmitOptions>): Promise<Attempt> {
+    this.team.checkAttemptsLeft();
+    this.#checkGradable();
+    if (this.#isAgentDone) throw new ProctorError("conflict", "Your time is over.");
+    if (this.#pending) throw new ProctorError("conflict", "Your last attempt is still being graded.");
+    const making = this.team.count(prepare().then((options) => this.submit(options))).finally(() => {
+      this.#pending = undefined;
+    });
+    this.#pending = making.catch(() => {});
+    return making;
+  }
+
+  #checkGradable(): void {
+    if (this.isGradedByTools && this.#lastAttempt)
+      throw new ProctorError("conflict", "A scenario is graded once, and this one has been.");
+  }
+
+  /** Refuses the agent's further attempts in this step. It resolves once the one under way, if any, is graded. */
+  async endAgentTurn(): Promise<void> {
+    this.#isAgentDone = true;
+    await this.#pending;
+  }
+
+  /** Moves on to the next step if the attempt scored enough for it. Returns whether it did. */
+  async advance(attempt: Attempt, signal?: AbortSignal): Promise<boolean> {
+    if (!this.#unlocking.has(attempt)) return false;
+    this.#unlocking = new WeakSet();
+    this.#stepIndex++;
+    this.#stepScores = attempt.subscores ?? [];
+    this.#lastAttempt = undefined;
+    this.#isAgentDone = false;
+    await this.#grader.close?.();
+    await Promise.all([this.#startGrader(signal), this.#containers?.beginStep(this.#stepIndex, signal)]);
+    return true;
+  }
+
+  /** Starts independent sessions at this step, with this one's files and none of its processes. All start, or none. */
+  async fork(
+    ids: readonly string[],
+    { ttl, signal }: { ttl: number; signal?: AbortSignal },
+  ): Promise<Session[]> {
+    const [stepIndex, stepScores] = [this.#stepIndex, this.#stepScores];
+    const { store, onOpen } = this.options;
+    await using files = await this.#started.snapshot(signal);
+    const start = (id: string) => {
+      const fork = new Session(this.task, { subject: id, sandbox: { id, ttl }, store, onOpen, signal });
+      [fork.#stepIndex, fork.#stepScores] = [stepIndex, stepScores];
+      fork.trace("sandbox.forked", { parent: this.subject });
+      return fork.#start(files);
+    };
+    return await allOrNone(ids.map(start));
+  }
+
+  /** Removes the containers, and waits for an attempt that is under way. Tools that the caller owns stay open. */
+  async close(): Promise<void> {
+    await Promise.allSettled([this.#containers?.sandbox.close(), this.#built && this.#tools?.close()]);
+    await this.#pending;
+    await this.#grader?.close?.();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
 }

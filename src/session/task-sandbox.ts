@@ -1,74 +1,165 @@
-import type { Builder } from "../image/build-image.js";
-import type { BuiltTask } from "./built-task.js";
+import { capture } from "../grading/captures/index.js";
+import type { Neighbours, Submission } from "../grading/submission.js";
+import { variablesOf } from "../image/grader-image.js";
+import { GUEST_PROGRAMS } from "../image/guest-volume.js";
+import { NO_PRIVATE_FILES } from "../image/private-volume.js";
+import { WRITABLE } from "../image/reusable-image.js";
+import { gradingNeedsSandbox, type PlanStep } from "../plan/task-plan.js";
+import type { ContainerPlan } from "../sandbox/container.js";
 import { startUp } from "../sandbox/daemon.js";
-import type { Pool } from "../sandbox/pool.js";
-import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
+import { mirrorLoopback } from "../sandbox/forward.js";
+import { containerPlanOf, ROOT, Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
 import { Snapshot } from "../sandbox/snapshot.js";
-import { LOGS } from "../formats/harbor/parts.js";
+import { MAIN } from "../task/service-settings.js";
 import { packTree } from "../tree/pack-tree.js";
-import { type ServiceOptions, Services } from "./services.js";
-import { type Stay, startWorktree } from "../rollout/worktree.js";
+import { beginStep } from "./begin-step.js";
+import type { BuiltTask } from "./built-task.js";
+import { Services, serviceHostsOf } from "./services.js";
 
-/** An agent's sandbox and its task's services, which end with it. */
-export interface Scene {
-  sandbox: Sandbox;
-  services?: Services;
+/** The engine's default, for an image that sets no PATH. */
+const DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+
+/** The files of a task's containers at one moment, by service name. The agent's container is `main`. */
+export interface TaskSnapshot extends AsyncDisposable {
+  containers: ReadonlyMap<string, Snapshot>;
 }
 
-export interface SceneOptions extends Stay {
-  /** For a fork: the files of each service. */
-  servicesFrom?: ServiceOptions["from"];
+export interface TaskSandboxOptions extends Pick<SandboxSpec, "id" | "ttl" | "signal"> {
+  onConnection?(decision: object): void;
+  /** For a fork: the files that it starts with. */
+  from?: TaskSnapshot;
 }
 
-/** Resolves once every health check has passed. */
-export async function openScene(
-  builder: Builder & { pool?: Pool },
-  built: BuiltTask,
-  { servicesFrom, ...stay }: SceneOptions,
-): Promise<Scene> {
-  const { config, harbor, seed } = built.task;
-  const { signal, onConnection } = stay as ServiceOptions;
-  const starting = startWorktree(builder, built, stay);
-  const serving =
-    Object.keys(config.environment.services).length > 0
-      ? Services.start(builder, built, { signal, onConnection, from: servicesFrom })
-      : undefined;
-  try {
-    const [sandbox, services] = await Promise.all([starting, serving]);
-    if (services) sandbox.companions.push(services);
-    services?.admit(sandbox);
-    if (harbor) {
-      if (!stay.from) {
-        for (const folder of Object.values(LOGS)) await sandbox.files.asRoot(["renew", folder], signal);
-        await sandbox.files.unpack(".", packTree(seed), { user: ROOT, signal });
-      }
-      sandbox.useNetwork(harbor.network);
-      await startUp(sandbox, harbor, "The environment", signal);
-    }
-    return { sandbox, services };
-  } catch (error) {
-    await Promise.allSettled([starting, serving].map((each) => each?.then((started) => started.close())));
-    throw error;
-  }
+/** Describes the agent's container, which has the task's image and nothing private. */
+export function agentContainerOf({ agentImage: image, plan, graders, reuse }: BuiltTask): ContainerPlan {
+  const { isSystem, resources, network } = plan.sandbox;
+  const reserved = new Set(isSystem ? graders.flatMap((grader) => grader?.mountPoints ?? []) : []);
+  return containerPlanOf({
+    ...{ image, isSystem, resources, network },
+    role: "agent",
+    mounts: [...reserved].map((path) => ({ volume: NO_PRIVATE_FILES, path })),
+    writable: reuse ? WRITABLE.agent : undefined,
+    task: plan.id,
+  });
 }
 
-/** The files of a scene, from which any number of others can start. */
-export async function snapshotScene(
-  builder: Builder & { pool?: Pool },
-  { sandbox, services }: Scene,
-  limit: number,
-  signal?: AbortSignal,
-): Promise<Pick<SceneOptions, "from" | "servicesFrom"> & AsyncDisposable> {
-  const taken = new Map<string, Snapshot>();
-  const release = async () => {
-    await Promise.all([...taken.values()].map((snapshot) => snapshot[Symbol.asyncDispose]()));
+/** The host names that the agent and the grader know: the services, and more names for their own loopback. */
+function hostsOf({ plan: { sandbox } }: BuiltTask): Record<string, string> {
+  return {
+    ...serviceHostsOf(sandbox),
+    ...Object.fromEntries(sandbox.ownHostNames.map((name) => [name, "127.0.0.1"])),
   };
+}
+
+/** Starts the agent's container with its starting files, but runs nothing in it. */
+export async function startAgentSandbox(
+  built: BuiltTask,
+  { from, ...options }: TaskSandboxOptions,
+): Promise<Sandbox> {
+  const { startup, network, worktree, seed, emptyFolders } = built.plan.sandbox;
+  const { signal } = options;
+  const path = startup?.env.PATH ?? variablesOf(built.agentImage).PATH ?? DEFAULT_PATH;
+  const env = { ...startup?.env, PATH: `${path}:${GUEST_PROGRAMS}` };
+  const spec = { ...agentContainerOf(built), network, hosts: hostsOf(built), env, ...options };
+  const snapshot = from?.containers.get(MAIN);
+  if (snapshot) return snapshot.start(spec);
+
+  const sandbox = await Sandbox.start(built.host, spec);
   try {
-    for (const [name, each] of [["", sandbox] as const, ...(services?.sandboxes ?? [])])
-      taken.set(name, await Snapshot.take(builder, each, limit, signal));
+    for (const folder of emptyFolders) await sandbox.files.asRoot(["renew", folder], signal);
+    if (!worktree) await sandbox.files.unpack(".", packTree(seed), { user: ROOT, signal });
+    return sandbox;
   } catch (error) {
-    await release();
+    await sandbox.close();
     throw error;
   }
-  return { from: taken.get(""), servicesFrom: taken, [Symbol.asyncDispose]: release };
+}
+
+/** The containers of one session: the agent's sandbox, and the task's services, which end with it. */
+export class TaskSandbox {
+  private constructor(
+    private readonly built: BuiltTask,
+    readonly sandbox: Sandbox,
+    readonly services: Services | undefined,
+  ) {}
+
+  /** Starts the containers at a step, and resolves once every health check has passed. */
+  static async start(built: BuiltTask, stepIndex: number, options: TaskSandboxOptions): Promise<TaskSandbox> {
+    const { startup, services: planned } = built.plan.sandbox;
+    const { signal, onConnection, from } = options;
+    const starting = startAgentSandbox(built, options);
+    const serving =
+      Object.keys(planned).length > 0
+        ? Services.start(built, { signal, onConnection, from: from?.containers })
+        : undefined;
+    try {
+      const [sandbox, services] = await Promise.all([starting, serving]);
+      if (services) sandbox.companions.push(services);
+      services?.admit(sandbox);
+      if (startup) {
+        sandbox.useNetwork(startup.network);
+        await startUp(sandbox, startup, "The environment", signal);
+      }
+      await beginStep(sandbox, built.plan, stepIndex, { isFork: from !== undefined, signal });
+      return new TaskSandbox(built, sandbox, services);
+    } catch (error) {
+      await Promise.allSettled([starting, serving].map((each) => each?.then((started) => started.close())));
+      throw error;
+    }
+  }
+
+  beginStep(index: number, signal?: AbortSignal): Promise<void> {
+    return beginStep(this.sandbox, this.built.plan, index, { signal });
+  }
+
+  /** Takes the agent's work as it is now. With `isFinal`, its processes end first, unless the grader needs them. */
+  async capture(
+    step: PlanStep,
+    { isFinal, signal }: { isFinal?: boolean; signal?: AbortSignal },
+  ): Promise<Submission> {
+    const { built, sandbox, services } = this;
+    if (services?.failure) throw services.failure;
+    // For a plain worktree the rollout has ended the processes already, which saves a round trip here.
+    const needsSandbox = gradingNeedsSandbox(built.plan);
+    const captured = await capture(step.capture, {
+      host: built.host,
+      sandbox,
+      services: services?.sandboxes ?? new Map(),
+      storage: built.plan.sandbox.storage,
+      async endAgent() {
+        if (isFinal && needsSandbox && !step.live) await sandbox.endProcesses();
+      },
+      signal,
+    });
+    return needsSandbox ? { ...captured, neighbours: this.#neighbours(step, signal) } : captured;
+  }
+
+  #neighbours({ live }: PlanStep, signal?: AbortSignal): Neighbours {
+    const { built, sandbox, services } = this;
+    return {
+      hosts: hostsOf(built),
+      async admit(grader) {
+        services?.admit(grader);
+        if (live) await mirrorLoopback(sandbox, grader, signal);
+      },
+      failure: () => services?.failure ?? (live ? sandbox.failure : undefined),
+    };
+  }
+
+  /** Saves the files of every container. Any number of forks can start from the result. */
+  async snapshot(signal?: AbortSignal): Promise<TaskSnapshot> {
+    const { host, plan } = this.built;
+    const containers = new Map<string, Snapshot>();
+    const release = async () => {
+      await Promise.all([...containers.values()].map((snapshot) => snapshot[Symbol.asyncDispose]()));
+    };
+    try {
+      for (const [name, each] of [[MAIN, this.sandbox] as const, ...(this.services?.sandboxes ?? [])])
+        containers.set(name, await Snapshot.take(host, each, plan.sandbox.storage, signal));
+    } catch (error) {
+      await release();
+      throw error;
+    }
+    return { containers, [Symbol.asyncDispose]: release };
+  }
 }

@@ -1,97 +1,58 @@
-import { Environment } from "../environment/environment.js";
-import type { RunningScenario } from "../grading/local-scenario.js";
-import { startRemoteScenario } from "../grading/remote-scenario.js";
 import { LIMITS } from "../limits.js";
 import { connectBridge } from "../mcp/connect-image.js";
 import { isChosen } from "../mcp/tool-choice.js";
-import type { Task } from "../task/task.js";
-import type { Instance } from "../tools/instance.js";
-import type { Facilities } from "../rollout/runtime.js";
-import { connectHarborServer } from "./sandbox-servers.js";
-import type { Scene } from "./task-sandbox.js";
-import type { Member } from "./team.js";
-import { startToolScenario } from "../grading/kinds/tool-calls.js";
+import type { ToolSource } from "../plan/tools-plan.js";
+import { openEntry } from "../tools/connectors.js";
+import { Definition, type Source } from "../tools/definition.js";
+import { type Instance, SingleUseInstance } from "../tools/instance.js";
+import type { BuiltTask } from "./built-task.js";
+import { connectSandboxServer } from "./sandbox-servers.js";
+import type { TaskSandbox } from "./task-sandbox.js";
 
-export interface TaskTools {
-  tools: Instance;
-  /** For a task that its servers grade. */
-  scenario?: RunningScenario;
+interface ToolsContext {
+  built: BuiltTask;
+  /** Only servers inside the sandbox wait for this. The others start while the sandbox does. */
+  starting: Promise<TaskSandbox>;
+  trace(type: string, data: object): void;
 }
 
-function environmentOf(
-  facilities: Facilities,
-  { team, subject }: Member,
-  scene: Promise<Scene>,
-): Environment {
-  const { config, served, harbor, aliases } = team.built.task;
-  const { engine, log, store } = facilities;
-  const env = new Environment("tools");
-  const outputOf = (alias: string) => {
-    let room: number = LIMITS.log;
-    return (text: string) => {
-      if (room > 0) store.trace.add(subject, "bridge.output", { alias, text: text.slice(0, room) });
-      room -= Math.max(text.length, 100);
-    };
+/** Returns a function that records what a server prints, up to the limit for a log. */
+function outputRecorder({ trace }: ToolsContext, alias: string): (text: string) => void {
+  let room: number = LIMITS.log;
+  return (text) => {
+    if (room > 0) trace("bridge.output", { alias, text: text.slice(0, room) });
+    room -= Math.max(text.length, 100);
   };
-  for (const settings of config.environment.tools) {
-    const alias = settings.alias ?? settings.image;
-    const onConnection = (decision: object) =>
-      store.trace.add(subject, "network.connection", { alias, ...decision });
-    env.definition.connectors.push({
-      open: (signal) =>
-        connectBridge({ engine, log, aliases }, settings, {
-          onOutput: outputOf(alias),
-          onConnection,
-          signal,
-        }),
-    });
-  }
-  const { servers = [] } = harbor ?? {};
-  for (const server of servers) {
-    const options = { hasPrefix: servers.length > 1, onOutput: outputOf(server.name) };
-    env.definition.connectors.push({
-      open: async (signal) => connectHarborServer(await scene, server, { ...options, signal }),
-    });
-  }
-  for (const [alias, entry] of Object.entries(served?.outside ?? {}))
-    env.connectMcpConfig({ [alias]: entry }, { prefix: served?.hasPrefixes ? alias : undefined });
-  return env;
 }
 
-function startScenario(
-  tools: Instance,
-  { grader, config, prompt, served }: Task,
-  signal?: AbortSignal,
-): Promise<RunningScenario> | undefined {
-  tools.filters.push((name) => !isChosen(name, served ?? {}));
-  if (grader.kind === "scenario")
-    return startRemoteScenario(tools, grader.name, grader.args, {
-      envelope: config.grader.answer_envelope,
+async function openSource(source: ToolSource, context: ToolsContext, signal?: AbortSignal): Promise<Source> {
+  if (source.kind === "outside")
+    return openEntry(source.server, { alias: source.alias, prefix: source.prefix, signal });
+  if (source.kind === "sandbox") {
+    const { server, prefix } = source;
+    const onOutput = outputRecorder(context, server.name);
+    return connectSandboxServer(await context.starting, server, { prefix, onOutput, signal });
+  }
+  const { host, plan } = context.built;
+  const alias = source.settings.alias ?? source.settings.image;
+  return connectBridge(
+    { engine: host.engine, log: host.log, aliases: plan.sandbox.aliases },
+    source.settings,
+    {
+      onOutput: outputRecorder(context, alias),
+      onConnection: (decision) => context.trace("network.connection", { alias, ...decision }),
       signal,
-    });
-  if (grader.kind !== "calls") return undefined;
-  // A set-up call is often to a tool that the agent needs too, such as `navigate`.
-  const kept = ["setup", ...grader.evaluate.map(({ name }) => name)].filter(
-    (name) => !served?.include?.includes(name),
+    },
   );
-  tools.filters.push((name, source) =>
-    kept.some((each) => name === each || name === `${source?.alias}_${each}`),
-  );
-  return startToolScenario(tools, prompt, grader, signal);
 }
 
-/** Starts a rollout's own MCP servers. The control plane holds the connections, and the agent gets only visible tools. */
-export async function openTaskTools(
-  facilities: Facilities,
-  member: Member,
-  scene: Promise<Scene>,
-  signal?: AbortSignal,
-): Promise<TaskTools> {
-  const tools = await environmentOf(facilities, member, scene).task().start({ signal });
-  try {
-    return { tools, scenario: await startScenario(tools, member.team.built.task, signal) };
-  } catch (error) {
-    await tools.close();
-    throw error;
-  }
+/** Starts a session's own MCP servers. The control plane holds the connections, and the agent gets only visible tools. */
+export function openTaskTools(context: ToolsContext, signal?: AbortSignal): Promise<Instance> {
+  const { tools: plan } = context.built.plan;
+  const definition = new Definition("tools", {});
+  for (const source of plan.sources)
+    definition.connectors.push({ open: (signal) => openSource(source, context, signal) });
+  const tools = new SingleUseInstance(definition);
+  tools.filters.push((name) => !isChosen(name, plan));
+  return tools.connect(signal);
 }

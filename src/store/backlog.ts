@@ -31,7 +31,7 @@ export class Backlog {
   }
 
   /** The rollouts of one team, with or without a result. There are none once the run has another owner. */
-  async seats(
+  async rolloutsAt(
     { id, owner }: { id: string; owner: string },
     position: number,
     count: number,

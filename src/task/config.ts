@@ -114,7 +114,7 @@ export type TaskConfig = z.output<typeof TaskConfig>;
 export type EnvironmentConfig = TaskConfig["environment"];
 export const defaultEnvironment = (): EnvironmentConfig => Environment.parse({});
 
-/** Keys that steer CORAL's own orchestrator. They are accepted, and have no effect. */
+/** Keys of task.yaml that other orchestrators use. They are accepted without a warning, and have no effect. */
 export const INERT_KEYS: Record<string, string[]> = {
   "": ["run", "sharing", "task_dir"],
   workspace: ["results_dir", "base_dir", "run_dir"],

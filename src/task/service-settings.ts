@@ -16,7 +16,7 @@ import {
 } from "./fields.js";
 import { Network } from "./network.js";
 
-/** The agent's own container, by Harbor's name for it. */
+/** The name of the agent's own container among a task's services. */
 export const MAIN = "main";
 
 export const ServiceName = z

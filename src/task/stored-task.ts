@@ -15,7 +15,8 @@ export interface StoredTask {
   kept?: { rest: Omit<Task, Part | "dockerfile">; dockerfile?: string; trees: Partial<Record<Part, string>> };
 }
 
-export async function storeTask(trees: Trees, task: Task): Promise<StoredTask> {
+/** Saves a task's files. A task that `holdsSecrets` is recorded by its id and name alone. */
+export async function storeTask(trees: Trees, task: Task, holdsSecrets: boolean): Promise<StoredTask> {
   const { seed, private: hidden, graderSource, solution, dockerfile, extras, ...rest } = task;
   const parts: Record<Part, Tree | undefined> = {
     seed,
@@ -28,8 +29,7 @@ export async function storeTask(trees: Trees, task: Task): Promise<StoredTask> {
   const bytes = Object.values(parts)
     .flat()
     .reduce((sum, entry) => sum + (entry?.type === "file" ? entry.size : 0), 0);
-  if (bytes > LIMITS.upload.bytes || task.secrets || task.served?.holdsSecrets)
-    return { id: task.id, name: task.name };
+  if (bytes > LIMITS.upload.bytes || holdsSecrets) return { id: task.id, name: task.name };
   const ids: Partial<Record<Part, string>> = {};
   for (const part of PARTS) if (parts[part]?.length) ids[part] = await trees.save(parts[part]);
   return { id: task.id, name: task.name, kept: { rest, dockerfile: dockerfile?.text, trees: ids } };

@@ -2,8 +2,6 @@ import type { Secrets } from "../mask-secrets.js";
 import type { Tree } from "../tree/tree.js";
 import type { Check } from "./check.js";
 import type { TaskConfig } from "./config.js";
-import type { Harbor } from "../formats/harbor/parts.js";
-import type { Call } from "../formats/hud/rows.js";
 
 /** Where the worktree is, in the agent's sandbox and in the grader's. */
 export const WORKSPACE = "/workspace";
@@ -17,40 +15,31 @@ export const BUNDLE = "grader.mjs";
 /** Where `grader.setup` runs, below the grader's sources: deep enough for paths such as `../grader`. */
 export const TASK_IN_SOURCE = "up4/up3/up2/up1/task";
 
+/** A call of a tool that a task's author wrote down. */
+export interface AuthoredCall {
+  name: string;
+  arguments: Record<string, unknown>;
+}
+
+/** The grader that a task names. Its format compiles this to one of the kinds in src/grading/kinds/. */
 export type GraderSpec =
   | { kind: "command"; command: string }
   | { kind: "checks"; checks: Check[] }
-  /** A TypeScript file among the private ones. */
+  /** A TypeScript file among the private files. */
   | { kind: "script"; path: string }
-  /** A CORAL grader: `module:Class`, or "" for eval/grader.py. */
+  /** A Python class, as `module:Class`. An empty entrypoint stands for eval/grader.py. */
   | { kind: "python"; entrypoint: string }
-  /** Harbor's tests/test.sh. The task's `harbor` has the rest. */
+  /** The script tests/test.sh. */
   | { kind: "verifier" }
-  /** A scenario of one of the task's MCP servers, by HUD's protocol. */
+  /** A scenario of one of the task's MCP servers. */
   | { kind: "scenario"; name: string; args: Record<string, unknown> }
-  /** Tools of those servers that set up and grade. */
-  | { kind: "calls"; setup: Call[]; evaluate: Call[]; showsSetup?: boolean };
+  /** Calls to those servers' tools, which set the task up and grade it. */
+  | { kind: "calls"; setup: AuthoredCall[]; evaluate: AuthoredCall[]; showsSetup?: boolean };
 
-/** An MCP server that is in no container. */
-export type OutsideServer =
-  | { command: string; args: string[]; env: Record<string, string> }
-  | { url: string; headers: Record<string, string> };
-
-/** What a HUD task file says beyond the settings of task.yaml. */
-export interface Served {
-  outside: Record<string, OutsideServer>;
-  /** Whether each server's tools start with its alias. */
-  hasPrefixes?: boolean;
-  /** Whether it may have values of this machine's variables in it. */
-  holdsSecrets?: boolean;
-  /** The calls that solve it, for the `oracle` agent. */
-  solution: Call[];
-  systemPrompt?: string;
-  include?: string[];
-  exclude?: string[];
-}
-
-/** A task, already divided by who may see what. */
+/**
+ * A task as it was loaded, with its files already divided by who may see them. Runs store tasks in this shape, so
+ * a field must keep its meaning. A format may add fields that only its own `compile` reads.
+ */
 export interface Task {
   /** A hash of all the content. */
   id: string;
@@ -60,42 +49,26 @@ export interface Task {
   grader: GraderSpec;
   /** The agent's starting files. */
   seed: Tree;
-  /** The task's own Dockerfile, and the files that it may copy. It stands in for a Harbor task's image if that cannot be had. */
+  /** The task's own Dockerfile, and the files that it may copy. If the task also names an image, this is the fallback. */
   dockerfile?: { text: string; context: Tree };
-  /** For the grader alone. */
+  /** Files that only the grader sees. */
   private: Tree;
-  /** For the grader's layer alone: what `grader.setup` installs from, or a bundled TypeScript grader. */
+  /** Files for the grader's image layer: what `grader.setup` installs from, or a bundled TypeScript grader. */
   graderSource: Tree;
-  /** For the `oracle` agent alone. It holds `solve.sh`, or a folder with one for each step. */
+  /** Files that only the `oracle` agent sees: `solve.sh`, or a folder with one for each step. */
   solution?: Tree;
-  /** What services and separate verifiers are built from, and the files that steps bring. */
+  /** The build contexts of services and separate verifiers, and the files that steps add. */
   extras?: Tree;
-  served?: Served;
-  harbor?: Harbor;
   /** Images to use in place of those that it names. */
   aliases?: Record<string, string>;
-  /** The variables of this machine that it was given. Such a task is not stored, and they are masked in what is. */
+  /** The host's variables that it was given. Such a task is not stored, and the values are masked in its results. */
   secrets?: Secrets;
   warnings: string[];
 }
 
+export type Direction = TaskConfig["grader"]["direction"];
+
 /** Whether `score` is better than `other`, by the task's direction. */
-export function beats(direction: TaskConfig["grader"]["direction"], score: number, other: number): boolean {
+export function beats(direction: Direction, score: number, other: number): boolean {
   return direction === "maximize" ? score > other : score < other;
-}
-
-/** Whether a task's own MCP servers grade it, and no container of a grader. */
-export function isServerGraded(
-  grader: GraderSpec,
-): grader is Extract<GraderSpec, { kind: "scenario" | "calls" }> {
-  return grader.kind === "scenario" || grader.kind === "calls";
-}
-
-/** Whether its grade depends on more than the files of a worktree. */
-export function outgrowsWorktree({ environment, workspace, grader }: TaskConfig): boolean {
-  return workspace.snapshot === "system" || grader.live || Object.keys(environment.services).length > 0;
-}
-
-export function hasSolution({ solution, served }: Task): boolean {
-  return Boolean(solution ?? served?.solution.length);
 }

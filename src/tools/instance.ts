@@ -39,8 +39,8 @@ export class Instance<Context = unknown> extends Toolbox implements AsyncDisposa
   readonly filters: ((name: string, source?: Source) => boolean)[] = [];
   /** @internal These are called when the list of tools has changed. */
   readonly watchers = new Set<() => void>();
-  /** @internal A late call must not start its servers again. */
-  isOver = false;
+  /** @internal Whether it refuses to connect again. */
+  protected isOver = false;
   readonly #switched = new Map<string, boolean>();
   #sources: Source[] = [];
   #connecting: Promise<void> = Promise.resolve();
@@ -259,5 +259,13 @@ export class Instance<Context = unknown> extends Toolbox implements AsyncDisposa
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
+  }
+}
+
+/** An instance that belongs to one rollout. Once it is closed, a late call cannot start its servers again. */
+export class SingleUseInstance<Context = unknown> extends Instance<Context> {
+  override close(): Promise<void> {
+    this.isOver = true;
+    return super.close();
   }
 }

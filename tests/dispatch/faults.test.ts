@@ -214,9 +214,14 @@ test("gc removes what is old and unused, and a dry run nothing", async () => {
     { grader: { command: 'echo 1 > "$PROCTOR_RESULT"', args: { text } } },
     { "seed/a": text },
   );
-  const { agentImage, graderImage, privateVolume } = await (
-    await import("../../src/session/built-task.js")
-  ).buildTask(own, fresh);
+  const { agentImage, graders } = await (await import("../../src/session/built-task.js")).buildTask(
+    own,
+    own.compile(fresh),
+  );
+  const {
+    image: graderImage,
+    mounts: [{ volume: privateVolume }],
+  } = graders[0].container;
   const { rollouts } = await own.run({ tasks: [fresh], agent: { command: "touch b" } });
   const among = [agentImage.name, graderImage.name, privateVolume.name];
   await using _live = await own.startSandbox({ task: fresh });

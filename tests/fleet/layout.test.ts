@@ -23,9 +23,9 @@ test("every rollout is found in the team, task and variant that the plan gave it
     fc.property(plans, ({ rollouts, layout }) => {
       for (const [index, { taskId, variant, group }] of rollouts.entries()) {
         const place = layout.at(index);
-        const cell = rollouts.findIndex((other) => other.group === group);
-        expect(place).toMatchObject({ task: { id: taskId }, variant, cell });
-        expect(place.position).toBe(cell + place.size * Math.floor((index - cell) / place.size));
+        const groupStart = rollouts.findIndex((other) => other.group === group);
+        expect(place).toMatchObject({ task: { id: taskId }, variant, groupStart });
+        expect(place.position).toBe(groupStart + place.size * Math.floor((index - groupStart) / place.size));
       }
     }),
   );

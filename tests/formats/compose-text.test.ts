@@ -1,8 +1,8 @@
 import { execFileSync } from "node:child_process";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { quoted } from "../../src/shell-quote.js";
 import { interpolate, portsOf, secondsOf, shellWords } from "../../src/formats/harbor/compose-text.js";
+import { quoted } from "../../src/shell-quote.js";
 
 const values = { SET: "value", EMPTY: "", NESTED: "$SET" };
 const lookup = { find: (name) => values[name], missing: () => "" };

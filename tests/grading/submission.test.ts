@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { snapshot } from "../../src/grading/submission.js";
+import { worktreeDiff } from "../../src/grading/captures/worktree.js";
 import { openProctor } from "../support/control-plane.js";
 import { folderOf, taskOf } from "../support/folders.js";
 
@@ -20,7 +20,7 @@ const task = await taskOf(
 async function changesAfter(command: string) {
   await using sandbox = await proctor.startSandbox({ task });
   await sandbox.exec(command);
-  return (await snapshot(sandbox)).map(({ type, path }) => `${type} ${path}`);
+  return (await worktreeDiff(sandbox)).map(({ type, path }) => `${type} ${path}`);
 }
 
 test("a submission is only what differs from the seed", async () => {

@@ -3,8 +3,8 @@ import { chmodSync, chownSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { thisHost } from "../../src/engine/host.js";
-import { buildTask } from "../../src/session/built-task.js";
 import { loadTask, Proctor } from "../../src/index.js";
+import { buildTask } from "../../src/session/built-task.js";
 import { cli } from "../support/cli.js";
 import { openProctor } from "../support/control-plane.js";
 import { folderOf, taskFolder, taskOf, unique } from "../support/folders.js";
@@ -47,7 +47,7 @@ test("a change to private files or to the grader builds no new image, and a chan
       { grader: { command: key, private: ["key"] } },
       { key, "seed/value.txt": value },
     );
-    return (await buildTask(proctor, task)).agentImage;
+    return (await buildTask(proctor, proctor.compile(task))).agentImage;
   };
   const first = await imageOf("a", "1\n");
   expect(first.labels).toHaveProperty(["proctor.owner"]);
@@ -91,7 +91,7 @@ test("an agent, even as root, finds no private byte; nor is one in any layer, de
     ...["0", open, ".dockerignore", "Dockerfile", "linked", "open.txt", "seed", "0"],
     expect.stringContaining("No such file"),
   ]);
-  const { agentImage } = await buildTask(proctor, task);
+  const { agentImage } = await buildTask(proctor, proctor.compile(task));
   expect(await foundInImage(agentImage.name, [...Object.values(secrets), argument, outside, open])).toEqual([
     open,
   ]);
@@ -186,7 +186,7 @@ test("a build has the machine's certificates and index password, and the image k
     { workspace: { setup: [check] } },
     { Dockerfile: `FROM proctor/base\nRUN ${check}` },
   );
-  const { agentImage } = await buildTask(behindProxy, task);
+  const { agentImage } = await buildTask(behindProxy, behindProxy.compile(task));
   expect(await foundInImage(agentImage.name, [certificate, password])).toEqual([]);
   expect(agentImage.env.join()).not.toContain("SSL_CERT_FILE");
 });

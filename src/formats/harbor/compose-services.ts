@@ -2,14 +2,15 @@ import { posix } from "node:path";
 import { parseEnv } from "node:util";
 import { ProctorError } from "../../errors.js";
 import { explainIssue, fieldName } from "../../explain-issue.js";
+import { LOGS, TESTS } from "../../grading/test-folders.js";
 import { masked } from "../../mask-secrets.js";
+import type { Startup } from "../../sandbox/daemon.js";
 import type { HostVariables } from "../../task/host-grants.js";
 import type { Network } from "../../task/network.js";
 import { Build, healthOf, MAIN, ServiceName, ServiceSettings } from "../../task/service-settings.js";
 import type { TaskFiles } from "../../task/task-files.js";
 import { type ComposeService, parseComposeFile } from "./compose-file.js";
 import type { Lookup } from "./compose-text.js";
-import { LOGS, type Startup, TESTS } from "./parts.js";
 
 /** Stands for the folders in which Harbor keeps a trial's logs. */
 const HOST_LOGS = "/harbor-logs";

@@ -1,22 +1,26 @@
 import { posix } from "node:path";
 import { contentHash } from "../../content-hash.js";
 import { ProctorError } from "../../errors.js";
+import { TESTS } from "../../grading/test-folders.js";
 import { MiB } from "../../limits.js";
-import { findFile, hashTree, isWithin, placedUnder, subtree, type Tree } from "../../tree/tree.js";
-import { type HostGrants, HostVariables } from "../../task/host-grants.js";
+import type { SandboxServer } from "../../plan/tools-plan.js";
+import type { Startup } from "../../sandbox/daemon.js";
+import { HostVariables } from "../../task/host-grants.js";
 import { pathMatcher } from "../../task/protection.js";
 import { Build } from "../../task/service-settings.js";
 import { SOLUTION, type Task } from "../../task/task.js";
 import { type TaskFiles, withCleanScripts } from "../../task/task-files.js";
+import { findFile, hashTree, isWithin, placedUnder, subtree, type Tree } from "../../tree/tree.js";
+import type { FormatOptions } from "../format.js";
 import { composedIn } from "./compose-services.js";
-import { type Harbor, type McpServer, type Startup, type Step, TESTS, workdirOf } from "./parts.js";
+import { type Harbor, type Step, workdirOf } from "./parts.js";
 import { baselineOf, checkOf, networkOf, resourcesOf, settingsOf, TOML, variablesFrom } from "./settings.js";
 import { promptIn, type Reading, stepOf } from "./steps.js";
 import { type Environment, parseTaskToml } from "./task-toml.js";
 
 const ENVIRONMENT = "environment";
 const IGNORE = ".harborignore";
-/** A test's Python may be a fixture, and Python reads CRLF and a byte-order mark by itself. */
+/** Only shell scripts are cleaned. A Python file may be a fixture, and Python accepts CRLF and a byte-order mark. */
 const SCRIPTS = /\.sh$/;
 
 /** A folder of tests or of a solution, as it will be at `root`. */
@@ -34,7 +38,7 @@ async function selected(files: TaskFiles, folder: string, root: string): Promise
   return withCleanScripts(files.contained(tree, root, folder), SCRIPTS);
 }
 
-/** With steps, each has a folder in it: a copy of its own solution, or else of the task's. */
+/** Collects the solution. Each named step gets a folder with its own solution, or else a copy of the task's. */
 async function solutionOf(files: TaskFiles, steps: readonly Step[]): Promise<Tree | undefined> {
   const shared = await selected(files, "solution", SOLUTION);
   const parts: Tree[] = [];
@@ -47,16 +51,18 @@ async function solutionOf(files: TaskFiles, steps: readonly Step[]): Promise<Tre
   return parts.flat();
 }
 
-function serversOf({ mcp_servers }: Environment, reader: string, host: HostVariables): McpServer[] {
+function serversOf({ mcp_servers }: Environment, reader: string, host: HostVariables): SandboxServer[] {
   const expand = (value: string) =>
     value.replace(/\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}/g, (_, name, fallback) =>
       host.get(reader, name, fallback),
     );
-  const servers = mcp_servers.map(({ name, transport, url = "", command = "", args, headers }): McpServer => {
-    if (transport === "stdio") return { name, command: [command, ...args] };
-    const expanded = Object.entries(headers).map(([header, value]) => [header, expand(value)]);
-    return { name, url, isSse: transport === "sse", headers: Object.fromEntries(expanded) };
-  });
+  const servers = mcp_servers.map(
+    ({ name, transport, url = "", command = "", args, headers }): SandboxServer => {
+      if (transport === "stdio") return { name, command: [command, ...args] };
+      const expanded = Object.entries(headers).map(([header, value]) => [header, expand(value)]);
+      return { name, url, isSse: transport === "sse", headers: Object.fromEntries(expanded) };
+    },
+  );
   return [...new Map(servers.map((server) => [server.name, server])).values()];
 }
 
@@ -79,8 +85,8 @@ async function extrasOf(
 /** Reads a task in Harbor's format. `folderName` names it if task.toml does not. */
 export async function loadHarborTask(
   files: TaskFiles,
+  options: FormatOptions,
   folderName: string,
-  options: HostGrants & { set?: readonly string[] },
 ): Promise<Task> {
   files.refuseLinksAt([ENVIRONMENT, "steps", "tests/test.sh", "solution/solve.sh"]);
   const file = files.nameOf(TOML);

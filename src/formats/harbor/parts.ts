@@ -1,50 +1,23 @@
-import type { EnvironmentConfig } from "../../task/config.js";
+import type { Artifact, Hook } from "../../grading/captures/artifacts.js";
+import type { SandboxServer } from "../../plan/tools-plan.js";
+import type { ResourceLimits } from "../../sandbox/backend.js";
+import type { Startup } from "../../sandbox/daemon.js";
 import type { Network } from "../../task/network.js";
 import type { Health } from "../../task/service-settings.js";
 
-// What a Harbor task says beyond the settings of task.yaml, with every default filled in.
-
-export const TESTS = "/tests";
-export const LOGS = { agent: "/logs/agent", verifier: "/logs/verifier", artifacts: "/logs/artifacts" };
-
-export interface Artifact {
-  service: string;
-  source: string;
-  /** Its path among the attempt's files, if not that of the source. */
-  destination?: string;
-  exclude: string[];
-}
-
-/** A command that puts state into files, for artifacts. */
-export interface Hook {
-  service: string;
-  command: string;
-  timeout: number;
-  user?: string;
-}
-
-/** How a container is readied. */
-export interface Startup {
-  env: Record<string, string>;
-  /** Those in place of the image's. */
-  user?: string;
-  workdir?: string;
-  entrypoint?: string[];
-  command?: string[];
-  health?: Health;
-  network: Network;
-}
+// These types hold what a Harbor task says beyond the settings of task.yaml, with every default filled in.
+// Runs store them, so a field must keep its meaning.
 
 /** A verifier's own container. With neither `image` nor `build`, it has the agent's image as it was built. */
 export interface Separate extends Startup {
   image?: string;
   /** A folder of the task's extras. */
   build?: string;
-  resources: Pick<EnvironmentConfig, "cpus" | "memory" | "pids" | "runtime">;
+  resources: ResourceLimits;
 }
 
 export interface Verifier {
-  /** Folders of the private files that make /tests, each laid over the last. None if its image has them. */
+  /** The private folders that make up /tests. Later ones override earlier ones. Empty if its image has the tests. */
   tests: string[];
   timeout: number;
   user?: string;
@@ -62,19 +35,14 @@ export interface Step {
   agent: { timeout: number; user?: string; network: Network };
   health?: Health;
   verifier: Verifier;
-  /** The rewards without which no later step is played. */
+  /** The next step is played only if each of these rewards is at least this high. */
   minRewards: Record<string, number>;
 }
-
-export type McpServer = { name: string } & (
-  | { command: string[] }
-  | { url: string; isSse: boolean; headers: Record<string, string> }
-);
 
 export interface Harbor extends Startup {
   steps: [Step, ...Step[]];
   strategy: "mean" | "final";
-  servers: McpServer[];
+  servers: SandboxServer[];
   solutionEnv: Record<string, string>;
 }
 

@@ -9,7 +9,7 @@ import { type Health, healthOf } from "../../task/service-settings.js";
 import type { TaskFiles } from "../../task/task-files.js";
 import type { Environment, Healthcheck, PhaseNetwork, TaskToml } from "./task-toml.js";
 
-// From Harbor's words to Proctor's.
+// This file translates Harbor's settings into Proctor's.
 
 export const TOML = "task.toml";
 
@@ -54,7 +54,7 @@ const flattened = (value: unknown, path: string): string[] =>
     ? Object.entries(value).flatMap(([key, each]) => flattened(each, path ? `${path}.${key}` : key))
     : [`${path}=${JSON.stringify(value, (_, each) => (typeof each === "bigint" ? Number(each) : each))}`];
 
-/** Keys of task.yaml that mean nothing to a task whose worktree is no seed, and whose grader is test.sh. */
+/** These keys of task.yaml have no effect, because a Harbor task has no worktree and its grader is test.sh. */
 const FOREIGN =
   /^(workspace\.|environment\.reuse|grader\.(command|checks|entrypoint|scenario|setup|private|protect|expose|isolation|allow_links|args)\b)/;
 
@@ -64,7 +64,7 @@ export interface Settings {
   isSet(key: string): boolean;
 }
 
-/** The task as task.yaml would have it, with `[metadata.proctor]` and then `--set` laid over. */
+/** Returns the task's settings in task.yaml's form. `[metadata.proctor]` overrides them, and `--set` overrides that. */
 export function settingsOf(
   files: TaskFiles,
   toml: TaskToml,

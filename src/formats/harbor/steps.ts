@@ -1,11 +1,13 @@
 import { posix } from "node:path";
 import { ProctorError } from "../../errors.js";
-import type { Tree } from "../../tree/tree.js";
+import { LOGS } from "../../grading/test-folders.js";
+import type { Startup } from "../../sandbox/daemon.js";
 import type { HostVariables } from "../../task/host-grants.js";
 import { Build, MAIN } from "../../task/service-settings.js";
 import type { TaskFiles } from "../../task/task-files.js";
+import type { Tree } from "../../tree/tree.js";
 import { composedIn } from "./compose-services.js";
-import { LOGS, type Separate, type Startup, type Step, type Verifier } from "./parts.js";
+import type { Separate, Step, Verifier } from "./parts.js";
 import {
   baselineOf,
   checkOf,
@@ -21,7 +23,7 @@ export interface Reading extends Settings {
   files: TaskFiles;
   toml: TaskToml;
   host: HostVariables;
-  /** Of the agent's container. */
+  /** How the agent's container starts. */
   startup: Startup;
   /** The builds of separate verifiers, by their folder among the extras. */
   builds: Map<string, Tree>;
@@ -29,7 +31,7 @@ export interface Reading extends Settings {
 
 const CANARY = /^(<!--.*canary.*-->|#.*canary.*)$/i;
 
-/** Without the lines at its top that mark a benchmark's files, which Harbor shows no agent either. */
+/** Reads instruction.md without the canary lines at its top, which Harbor also hides from agents. */
 export async function promptIn(files: TaskFiles, folder: string): Promise<string> {
   const path = posix.join(folder, "instruction.md");
   const lines = (await files.text(path))?.split("\n");

@@ -1,16 +1,17 @@
-import { readFile, stat } from "node:fs/promises";
+import { open, readFile, stat } from "node:fs/promises";
 import { basename, extname } from "node:path";
 import type { z } from "zod";
 import { contentHash } from "../../content-hash.js";
 import { decodeText } from "../../decode-text.js";
 import { messageOf, ProctorError } from "../../errors.js";
 import { parseInput } from "../../explain-issue.js";
-import { formatBytes, LIMITS, nestsTooDeep } from "../../limits.js";
+import { formatBytes, KiB, LIMITS, nestsTooDeep } from "../../limits.js";
 import { parseConfigFile } from "../../task/config-file.js";
-import { V4, V5 } from "./rows.js";
-import { imageTool, mapped, serverOf } from "./servers.js";
-import type { LoadOptions } from "../load-task.js";
 import type { GraderSpec, Task } from "../../task/task.js";
+import type { FormatOptions } from "../format.js";
+import { V4, V5 } from "./rows.js";
+import type { Served } from "./served.js";
+import { imageTool, mapped, serverOf } from "./servers.js";
 
 interface Row {
   data: unknown;
@@ -21,7 +22,7 @@ interface Parts {
   description: string;
   tools: object[];
   grader: GraderSpec;
-  served: NonNullable<Task["served"]>;
+  served: Served;
 }
 
 function rowsOf(text: string, file: string): Row[] {
@@ -40,7 +41,7 @@ function rowsOf(text: string, file: string): Row[] {
   });
 }
 
-function fromV5({ env, scenario, args, validation }: z.output<typeof V5>, options: LoadOptions): Parts {
+function fromV5({ env, scenario, args, validation }: z.output<typeof V5>, options: FormatOptions): Parts {
   const image = mapped(options, env.name);
   if (!image)
     throw new ProctorError(
@@ -55,7 +56,7 @@ function fromV5({ env, scenario, args, validation }: z.output<typeof V5>, option
   };
 }
 
-function fromV4(row: z.output<typeof V4>, options: LoadOptions): Parts {
+function fromV4(row: z.output<typeof V4>, options: FormatOptions): Parts {
   const servers = Object.entries(row.mcp_config).map(([alias, entry]) => ({
     alias,
     server: serverOf(entry, options),
@@ -83,7 +84,7 @@ function fromV4(row: z.output<typeof V4>, options: LoadOptions): Parts {
   };
 }
 
-function taskOf(data: unknown, fallbackName: string, options: LoadOptions): Task {
+function taskOf(data: unknown, fallbackName: string, options: FormatOptions): Task {
   if (typeof data !== "object" || data === null || nestsTooDeep(data))
     throw new ProctorError("bad_task", `A task must be a map that nests ${LIMITS.nesting} deep at most.`);
   const row = "mcp_config" in data ? parseInput(V4, data) : parseInput(V5, data);
@@ -92,7 +93,7 @@ function taskOf(data: unknown, fallbackName: string, options: LoadOptions): Task
   const name = row.slug || row.id || fallbackName;
   const given = { task: { name, description }, environment: { tools } };
   const { config, warnings } = parseConfigFile(Buffer.from(JSON.stringify(given)), "the task", options.set);
-  // The servers are the task's environment, so it is they that `--set environment.memory=4g` is meant for.
+  // The servers are the task's environment, so `--set environment.memory=4g` applies to them.
   const { cpus, memory, pids, runtime, network } = config.environment;
   for (const tool of config.environment.tools) Object.assign(tool, { cpus, memory, pids, runtime, network });
   const { system_prompt: systemPrompt, allowed_tools: include, disallowed_tools: exclude } = row.agent_config;
@@ -107,7 +108,7 @@ function taskOf(data: unknown, fallbackName: string, options: LoadOptions): Task
 }
 
 /** Reads HUD's tasks, v5 or v4, from a file of JSON or of JSON lines. */
-export async function loadHudTasks(file: string, options: LoadOptions): Promise<Task[]> {
+export async function loadHudTasks(file: string, options: FormatOptions): Promise<Task[]> {
   if ((await stat(file)).size > LIMITS.taskList)
     throw new ProctorError("bad_task", `${file} is over the limit of ${formatBytes(LIMITS.taskList)}.`);
   const rows = rowsOf(decodeText(await readFile(file), file), file);
@@ -122,4 +123,16 @@ export async function loadHudTasks(file: string, options: LoadOptions): Promise<
       });
     }
   });
+}
+
+/** Tells HUD's tasks from the other JSON in a dataset, such as a registry, results or a package manifest. */
+export async function startsWithHudTask(path: string): Promise<boolean> {
+  const file = await open(path);
+  const { buffer, bytesRead } = await file
+    .read({ buffer: Buffer.alloc(256 * KiB) })
+    .finally(() => file.close());
+  // Dropping the NUL bytes lets the same patterns match UTF-16.
+  const text = buffer.toString("latin1", 0, bytesRead).replaceAll("\0", "");
+  const has = (key: string) => new RegExp(`"${key}"\\s*:`).test(text);
+  return (has("mcp_config") && has("evaluate_tool")) || (has("env") && has("scenario"));
 }

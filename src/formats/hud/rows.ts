@@ -12,7 +12,6 @@ const orJson = <T extends z.ZodType>(schema: T) =>
   }, schema);
 
 const Call = z.object({ name: filled, arguments: or(z.record(z.string(), z.unknown()), {}) });
-export type Call = z.output<typeof Call>;
 const calls = orJson(z.preprocess((value) => [value ?? []].flat(), z.array(Call)));
 const names = maybe(z.array(z.string()));
 const texts = or(z.record(z.string(), text), {});

@@ -1,7 +1,7 @@
 import { ProctorError } from "../../errors.js";
+import type { OutsideServer } from "../../plan/tools-plan.js";
 import { type HostGrants, HostVariables } from "../../task/host-grants.js";
 import type { ServerEntry } from "./rows.js";
-import type { OutsideServer } from "../../task/task.js";
 
 type Server = { tool: Record<string, unknown> } | { outside: OutsideServer };
 
@@ -15,7 +15,7 @@ export const mapped = ({ images = {} }: HostGrants, name: string) =>
 const variable = (name: string, grants: HostGrants, fallback?: string) =>
   new HostVariables(grants).get("mcp_config", name, fallback);
 
-/** `docker run` with no flag that reaches into this machine is an image, which Proctor can run itself. */
+/** Turns `docker run IMAGE` into an image that Proctor runs itself, unless a flag gives it access to the host. */
 function asImage(
   [verb, ...words]: string[],
   grants: HostGrants,

@@ -1,52 +1,59 @@
 import { contentHash } from "../../content-hash.js";
 import { ProctorError } from "../../errors.js";
-import {
-  completed,
-  type Entry,
-  fileOf,
-  findFile,
-  hashTree,
-  isWithin,
-  placedUnder,
-  subtree,
-  type Tree,
-} from "../../tree/tree.js";
-import { bundleScript } from "./bundle-script.js";
-import { chooseGrader, GRADER_FOLDERS, graderSourcePaths, graderWarnings } from "./choose-grader.js";
 import { type ConfigFile, parseConfigFile } from "../../task/config-file.js";
-import { outsideSources, startingRepo } from "./outside-folders.js";
 import { Build } from "../../task/service-settings.js";
-import { BUNDLE, outgrowsWorktree, PRIVATE, SOLUTION, TASK_IN_SOURCE, type Task, WORKSPACE } from "../../task/task.js";
+import { type GraderSpec, PRIVATE, SOLUTION, type Task, WORKSPACE } from "../../task/task.js";
 import { type TaskFiles, withCleanScripts } from "../../task/task-files.js";
+import { completed, type Entry, findFile, hashTree, isWithin, subtree, type Tree } from "../../tree/tree.js";
+import type { FormatOptions } from "../format.js";
+import { pathsNamedIn, startingRepo, type TaskLocation } from "./outside-folders.js";
 
 export const CONFIG = "task.yaml";
 
-export interface YamlOptions {
-  /** Overrides, each as `key.path=value` with the value in YAML. */
-  set?: readonly string[];
-  /** Folders outside the task that it may use. */
-  allowPath?: readonly string[];
+/** By convention these folders hold the grader, so they are private whether listed or not. */
+const GRADER_FOLDERS = ["eval", "grader"];
+
+/** The grader that a task.yaml names. */
+export interface ChosenGrader {
+  spec: GraderSpec;
+  warnings: string[];
+  /** Where its own source is. These paths are private whether or not `grader.private` lists them. */
+  sourcePaths: string[];
+  /** Makes the files for the grader's image layer. `inId` says that they count toward the task's id. */
+  source?(parts: { open: Tree; hidden: Tree; where: TaskLocation }): Promise<{ files: Tree; inId?: boolean }>;
 }
 
-/** Reads a task in Proctor's own format, which is also CORAL's. */
-export async function loadYamlTask(files: TaskFiles, options: YamlOptions): Promise<Task> {
+const parsed = new WeakMap<TaskFiles, ConfigFile>();
+
+/** Parses a task's task.yaml once, however many formats ask for it. */
+export async function readTaskYaml(files: TaskFiles, { set }: FormatOptions): Promise<ConfigFile> {
+  const file =
+    parsed.get(files) ??
+    parseConfigFile((await files.bytes(CONFIG)) ?? Buffer.alloc(0), files.nameOf(CONFIG), set);
+  parsed.set(files, file);
+  return file;
+}
+
+/** Reads a task that has a task.yaml. `chooseGrader` lets another format bring its own kind of grader. */
+export async function loadYamlTask(
+  files: TaskFiles,
+  options: FormatOptions,
+  chooseGrader: (file: ConfigFile, tree: Tree) => ChosenGrader,
+): Promise<Task> {
   const { tree, folder } = files;
   files.refuseLinksAt(SPECIAL);
-  const configBytes = await files.bytes(CONFIG);
-  if (!configBytes)
-    throw new ProctorError(
-      "bad_task",
-      `There is no ${CONFIG} or task.toml at the top of ${folder || "the archive"}.`,
-    );
-  const file = parseConfigFile(configBytes, files.nameOf(CONFIG), options.set);
+  const file = await readTaskYaml(files, options);
   const { config, warnings } = file;
   const contained = files.contained.bind(files);
 
   checkPrivatePaths(file, tree);
   const grader = chooseGrader(file, tree);
-  warnings.push(...graderWarnings(file, grader), ...settingWarnings(file));
+  warnings.push(...grader.warnings, ...settingWarnings(file));
+  const named = new Set(pathsNamedIn(config.grader.setup));
   const privateRoots = [
-    ...graderSourcePaths(grader, config.grader.setup, tree),
+    ...GRADER_FOLDERS,
+    ...tree.map(({ path }) => path).filter((path) => named.has(path) && !isWithin(path, "seed")),
+    ...grader.sourcePaths,
     ...config.grader.private,
     ...config.grader.expose,
   ];
@@ -72,24 +79,19 @@ export async function loadYamlTask(files: TaskFiles, options: YamlOptions): Prom
     ...contained(subtree(open, "seed"), WORKSPACE, "seed"),
   ]);
   const hidden = await withCleanScripts(contained(completed(tree.filter(isPrivate)), PRIVATE, ""));
-  let graderSource: Tree = [];
-  if (grader.kind === "script") graderSource = [fileOf(BUNDLE, await bundleScript(hidden, grader.path))];
-  if (grader.kind === "python" && grader.entrypoint && config.grader.setup.length > 0) {
-    const own = [...open.filter(({ path }) => !isWithin(path, "seed")), ...hidden];
-    graderSource = [...(await outsideSources(file, where)), ...placedUnder(TASK_IN_SOURCE, own)];
-  }
+  const source = await grader.source?.({ open, hidden, where });
 
   const { name, description, tips } = config.task;
   return {
     id: contentHash(
-      hashTree([...tree, ...repo.tree, ...(grader.kind === "python" ? graderSource : [])]),
+      hashTree([...tree, ...repo.tree, ...(source?.inId ? source.files : [])]),
       options.set ?? [],
     ),
     name,
     prompt: [description.trim(), tips.trim() && `Tips:\n${tips.trim()}`].filter(Boolean).join("\n\n"),
     config,
-    grader,
-    graderSource,
+    grader: grader.spec,
+    graderSource: source?.files ?? [],
     seed,
     dockerfile: config.environment.image ? undefined : dockerfile,
     private: hidden,
@@ -99,7 +101,7 @@ export async function loadYamlTask(files: TaskFiles, options: YamlOptions): Prom
   };
 }
 
-/** Paths with a meaning of their own, where a link would silently stand for nothing. */
+/** These paths have a special meaning. A link at one of them would be silently ignored, so it is refused. */
 const SPECIAL = [
   CONFIG,
   "Dockerfile",
@@ -122,7 +124,7 @@ function checkPrivatePaths({ config, about }: ConfigFile, tree: Tree): void {
   if (problems.length > 0) throw new ProctorError("bad_task", problems.join("\n"));
 }
 
-/** The folders that services are built from. They are theirs alone. */
+/** Returns the folders that services are built from, which are kept out of the agent's image. */
 function serviceFolders({ config, about }: ConfigFile): string[] {
   return Object.entries(config.environment.services).flatMap(([name, { build }]) => {
     if (!build) return [];
@@ -135,7 +137,10 @@ function serviceFolders({ config, about }: ConfigFile): string[] {
 function settingWarnings({ config, about }: ConfigFile): string[] {
   const unused = (["network", "reward"] as const).filter((key) => config.grader[key] !== undefined);
   const warnings = unused.map((key) => about(["grader", key], "is only for a Harbor task, and is ignored."));
-  if (config.environment.reuse && outgrowsWorktree(config))
+  const { environment, workspace, grader } = config;
+  const needsFreshContainers =
+    workspace.snapshot === "system" || grader.live || Object.keys(environment.services).length > 0;
+  if (environment.reuse && needsFreshContainers)
     warnings.push(
       about(["environment", "reuse"], "has no effect with services, a system snapshot or grader.live."),
     );

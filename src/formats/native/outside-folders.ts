@@ -2,24 +2,22 @@ import { realpath, stat } from "node:fs/promises";
 import { isAbsolute, posix, resolve } from "node:path";
 import { ProctorError } from "../../errors.js";
 import { LIMITS } from "../../limits.js";
-import { scanFolder } from "../../tree/scan-folder.js";
-import { isWithin, placedUnder, subtree, type Tree, withPlainModes } from "../../tree/tree.js";
-import { pathsNamedIn } from "./choose-grader.js";
 import type { ConfigFile } from "../../task/config-file.js";
-import { TASK_IN_SOURCE } from "../../task/task.js";
+import { scanFolder } from "../../tree/scan-folder.js";
+import { isWithin, subtree, type Tree, withPlainModes } from "../../tree/tree.js";
 
 /** A task's folder on this machine (none if it was uploaded), and the folders outside it that the user allows. */
-export interface Whereabouts {
+export interface TaskLocation {
   folder: string;
   allowed: readonly string[];
 }
 
 /** A task is not trusted to choose which of the machine's files go into its images. */
-async function scanOutside(
+export async function scanOutside(
   path: string,
   field: string[],
   { about }: ConfigFile,
-  { folder, allowed }: Whereabouts,
+  { folder, allowed }: TaskLocation,
 ): Promise<Tree> {
   const refuse = (why: string) => new ProctorError("bad_task", about(field, `needs ${path}, which ${why}.`));
   if (!folder) throw refuse("is outside the task's folder. Put a copy inside before you upload it");
@@ -33,32 +31,20 @@ async function scanOutside(
   return withPlainModes(await scanFolder(real, LIMITS.taskFolder));
 }
 
-/** The folders outside the task that `grader.setup` names, at their paths in the grader's layer. */
-export async function outsideSources(file: ConfigFile, where: Whereabouts): Promise<Tree> {
-  const paths = new Set(pathsNamedIn(file.config.grader.setup).map((path) => posix.normalize(path)));
-  const parts = [...paths]
-    .filter((path) => isWithin(path, ".."))
-    .map(async (path) => {
-      const place = posix.join(TASK_IN_SOURCE, path);
-      if (place === "." || isWithin(place, "..")) {
-        throw new ProctorError(
-          "bad_task",
-          file.about(["grader", "setup"], `needs ${path}, which is too far outside the task.`),
-        );
-      }
-      return placedUnder(place, await scanOutside(path, ["grader", "setup"], file, where));
-    });
-  return (await Promise.all(parts)).flat();
+/** The relative paths that shell lines name, such as `./grader` in `uv pip install -e ./grader[fast]`. */
+export function pathsNamedIn(lines: readonly string[]): string[] {
+  const words = lines.flatMap((line) => line.split(/[\s"'=;&|()[\]]+/));
+  return words.filter((word) => /^[\w.]/.test(word)).map((word) => word.replace(/^\.\/|\/+$/g, ""));
 }
 
 /**
- * The folder that `workspace.repo_path` names, on which the seed is laid. CORAL takes it from the working
- * folder, as in `./examples/my-task/repo`. Here its longest ending that is in the task stands for it.
+ * The folder that `workspace.repo_path` names, on which the seed is laid. Tasks often give it relative to
+ * their repository, as in `./examples/my-task/repo`, so the longest suffix that exists in the task is used.
  */
 export async function startingRepo(
   file: ConfigFile,
   open: Tree,
-  where: Whereabouts,
+  where: TaskLocation,
 ): Promise<{ tree: Tree; from: string }> {
   const path = posix.normalize(file.config.workspace.repo_path).replace(/(.)\/$/, "$1");
   if (isAbsolute(path) || isWithin(path, "..")) {

@@ -2,19 +2,34 @@ import { posix } from "node:path";
 import { codeOf, failureOf, ProctorError } from "../../errors.js";
 import { formatTreeLimits, KiB, LIMITS, type TreeLimits } from "../../limits.js";
 import { ROOT, type Sandbox } from "../../sandbox/sandbox.js";
-import type { Artifact, Verifier } from "../../formats/harbor/parts.js";
 import { pathMatcher } from "../../task/protection.js";
 import { MAIN } from "../../task/service-settings.js";
 import { packTree } from "../../tree/pack-tree.js";
 import { readArchive } from "../../tree/read-archive.js";
 import { ancestorsOf, placedUnder, subtree, type Tree, withLinksContained } from "../../tree/tree.js";
+import type { Captured, CollectedArtifacts } from "../submission.js";
+import type { CaptureSource } from "./source.js";
 
-/** A Harbor task's artifacts, as they were found. */
-export interface Collected {
-  /** Each tree has one entry at its top: the last part of `source`. */
-  found: { source: string; destination: string; tree: Tree }[];
-  /** For the task's author: the hooks that failed, and what was left out. */
-  notes: string[];
+/** A file or a folder to take from one of the task's containers. */
+export interface Artifact {
+  service: string;
+  source: string;
+  /** Its path among the attempt's files. The default is the source's path. */
+  destination?: string;
+  exclude: string[];
+}
+
+/** A command that writes a container's state to files, so that it can be collected as an artifact. */
+export interface Hook {
+  service: string;
+  command: string;
+  timeout: number;
+  user?: string;
+}
+
+export interface ArtifactsPlan {
+  hooks: Hook[];
+  paths: Artifact[];
 }
 
 const bytesOf = (tree: Tree) =>
@@ -42,14 +57,17 @@ async function fetchArtifact(
   return [...top, ...placedUnder(only, withLinksContained(inside, source).tree)];
 }
 
-/** Runs the hooks and takes the artifacts of the agent's container, and only after `endAgent` those of services. */
+/**
+ * Runs the hooks in the agent's container, ends the agent, runs the hooks in the services, and reads the artifacts.
+ * One that cannot be read fails the submission only if the artifacts `areGraded`.
+ */
 export async function collectArtifacts(
-  { hooks, artifacts, separate }: Verifier,
-  sandboxes: ReadonlyMap<string, Sandbox>,
-  endAgent: () => Promise<void>,
-  signal?: AbortSignal,
-): Promise<Collected> {
-  const collected: Collected = { found: [], notes: [] };
+  { hooks, paths }: ArtifactsPlan,
+  { sandbox: main, services, endAgent, signal }: CaptureSource,
+  { areGraded }: { areGraded: boolean },
+): Promise<Captured> {
+  const sandboxes = new Map([[MAIN, main], ...services]);
+  const collected: CollectedArtifacts = { found: [], notes: [] };
   const runHooks = async (isMain: boolean) => {
     for (const { service, command, timeout, user } of hooks.filter(
       (hook) => (hook.service === MAIN) === isMain,
@@ -66,7 +84,7 @@ export async function collectArtifacts(
   await runHooks(false);
 
   const room = { ...LIMITS.submission } as TreeLimits;
-  for (const artifact of artifacts) {
+  for (const artifact of paths) {
     const sandbox = sandboxes.get(artifact.service) as Sandbox;
     const source = posix.resolve(sandbox.cwd, artifact.source);
     try {
@@ -84,16 +102,23 @@ export async function collectArtifacts(
         codeOf(cause) === "too_large"
           ? `The artifacts are over the limit of ${formatTreeLimits(LIMITS.submission)}, at ${source}.`
           : `The artifact ${source} could not be read: ${message}`;
-      // Only a separate verifier depends on them.
-      if (separate) throw new ProctorError("bad_submission", problem, { cause });
+      if (areGraded) throw new ProctorError("bad_submission", problem, { cause });
       collected.notes.push(problem);
     }
   }
-  return collected;
+  return { changes: filesOf(collected), collected };
 }
 
-/** The artifacts as an attempt keeps them. Of two that claim one place, the first has it. */
-export function filesOf({ found }: Collected): Tree {
+/** Captures only the artifacts, for a grader that has its own image. */
+export function captureArtifacts(
+  { artifacts }: { artifacts: ArtifactsPlan },
+  source: CaptureSource,
+): Promise<Captured> {
+  return collectArtifacts(artifacts, source, { areGraded: true });
+}
+
+/** Arranges the artifacts as an attempt stores them. If two have the same destination, the first one wins. */
+function filesOf({ found }: CollectedArtifacts): Tree {
   const kept = new Map<string, Tree[number]>();
   for (const { source, destination, tree } of found) {
     for (const entry of tree) {
@@ -109,10 +134,10 @@ export function filesOf({ found }: Collected): Tree {
   return [...kept.values()];
 }
 
-/** Puts each artifact where it was, in place of what a verifier's image has there. */
+/** Puts each artifact at its original path, replacing what the grader's image has there. */
 export async function placeArtifacts(
   sandbox: Sandbox,
-  { found }: Collected,
+  { found }: CollectedArtifacts,
   owner: string,
   signal?: AbortSignal,
 ): Promise<void> {

@@ -6,13 +6,20 @@ import { containsAll, containsAny, exactMatch, f1, numericMatch } from "../../gr
 import { all, any } from "../../graders/grader.js";
 import { LLMJudgeGrader, VerdictError } from "../../graders/judge-grader.js";
 import type { SubScoreInit } from "../../graders/sub-score.js";
-import { SUBMISSION_USER } from "../../image/grader-image.js";
+import { type GraderInputs, SUBMISSION_USER } from "../../image/grader-image.js";
 import { LIMITS } from "../../limits.js";
 import { type Grade, ungraded } from "../../store/records.js";
 import { type Check, kindOf, leavesOf } from "../../task/check.js";
+import type { StepGrader, TaskImages } from "../grader.js";
 import { type Grading, judgeOf, submissionShell } from "../grading.js";
+import { buildWorktreeGrader } from "../worktree-grader.js";
 
-/** A file of the submission as text. One that is missing, too large or no text is an empty answer. */
+export interface ChecksPlan {
+  task: GraderInputs;
+  checks: Check[];
+}
+
+/** Reads a file of the submission. A file that is missing, too large or not text counts as an empty answer. */
 async function readText({ sandbox, signal }: Grading, path: string): Promise<string> {
   try {
     return decodeText(
@@ -37,7 +44,7 @@ function compare(check: Check, text: string): number {
 }
 
 async function evaluate(grading: Grading, checks: Check[], signal: AbortSignal): Promise<Grade> {
-  // Before any command, which could change them.
+  // Files are read first, because a check's command could change them.
   const files = new Map<string | undefined, string>([[undefined, grading.answer ?? ""]]);
   for (const { file } of leavesOf(checks))
     if (file && !files.has(file)) files.set(file, await readText(grading, file));
@@ -53,7 +60,7 @@ async function evaluate(grading: Grading, checks: Check[], signal: AbortSignal):
     if (check.any) return any(1, await inTurn(check.any));
     if (check.all) return all(1, await inTurn(check.all));
     if (check.judge) {
-      const { model, question = grading.built.task.prompt } = check;
+      const { model, question = grading.task.prompt } = check;
       return new LLMJudgeGrader().computeScore({
         answer: text,
         criteria: check.judge,
@@ -65,9 +72,8 @@ async function evaluate(grading: Grading, checks: Check[], signal: AbortSignal):
     }
     if (!check.bash) return { value: compare(check, text) };
     const sandbox = submissionShell(grading, signal);
-    // Shorter than the whole, so that a submission that hangs fails its check and is scored.
-    const timeoutSeconds =
-      check.timeout ?? ((grading.built.task.config.grader.timeout * 0.9) / commands || 600);
+    // Each command gets a share of the grader's time, so that a submission that hangs fails its check and is scored.
+    const timeoutSeconds = check.timeout ?? ((grading.task.config.grader.timeout * 0.9) / commands || 600);
     const scored = await new BashGrader().computeScore({
       command: check.bash,
       cwd: check.cwd,
@@ -82,9 +88,8 @@ async function evaluate(grading: Grading, checks: Check[], signal: AbortSignal):
   return { score, subscores: subscores.map((subscore) => ({ ...subscore })) };
 }
 
-/** Grades by `grader.checks`, one after another. Only their commands run in the sandbox. */
-export async function runChecks(grading: Grading, checks: Check[]): Promise<Grade> {
-  const { timeout } = grading.built.task.config.grader;
+async function runChecks(grading: Grading, checks: Check[]): Promise<Grade> {
+  const { timeout } = grading.task.config.grader;
   const deadline = timeout ? AbortSignal.timeout(Math.ceil(timeout * 1000)) : undefined;
   try {
     return await evaluate(
@@ -98,4 +103,12 @@ export async function runChecks(grading: Grading, checks: Check[]): Promise<Grad
     if (error instanceof VerdictError) return ungraded(failure("bad_result", error.message));
     throw error;
   }
+}
+
+/** Grades a worktree by a list of checks, one after another. Only their commands run in the sandbox. */
+export function build({ task, checks }: ChecksPlan, images: TaskImages): Promise<StepGrader> {
+  return buildWorktreeGrader(task, images, async (grading) => ({
+    grade: await runChecks(grading, checks),
+    logs: [],
+  }));
 }

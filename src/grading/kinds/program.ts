@@ -1,10 +1,12 @@
 import { codeOf, failure } from "../../errors.js";
+import type { Image } from "../../image/build-image.js";
 import {
   GRADER_NODE,
   GRADER_SCRATCH,
   GRADER_SOURCE,
   GRADER_VENV,
-  hasVenv,
+  type GraderInputs,
+  type GraderSoftware,
   variablesOf,
 } from "../../image/grader-image.js";
 import { GUEST_PROGRAMS, PYTHON_KIT } from "../../image/guest-volume.js";
@@ -12,12 +14,14 @@ import { formatBytes, LIMITS } from "../../limits.js";
 import { type Command, type ExecResult, limitsHit } from "../../sandbox/command.js";
 import { ROOT } from "../../sandbox/sandbox.js";
 import { type Grade, ungraded } from "../../store/records.js";
-import { BUNDLE, type GraderSpec, PRIVATE, WORKSPACE } from "../../task/task.js";
+import { BUNDLE, PRIVATE, WORKSPACE } from "../../task/task.js";
 import { isWithin } from "../../tree/tree.js";
+import type { StepGrader, TaskImages } from "../grader.js";
 import { answerGrader } from "../grader-calls.js";
-import { type Grading, readClipped, readIfThere } from "../grading.js";
+import { type Grading, readClipped, readIfThere, readLogs } from "../grading.js";
 import { withKitNotes } from "../kit-notes.js";
 import { parseResult } from "../result-file.js";
+import { buildWorktreeGrader } from "../worktree-grader.js";
 
 export const RESULT = `${GRADER_SCRATCH}/result`;
 const ANSWER = `${GRADER_SCRATCH}/answer`;
@@ -26,7 +30,24 @@ const CALLS = `${GRADER_SCRATCH}/calls`;
 /** What imported submissions print, and harnesses' tracebacks. */
 const KIT_LOG = `${GRADER_SCRATCH}/log`;
 
-type Program = Exclude<GraderSpec, { kind: "checks" | "scenario" | "calls" | "verifier" }>;
+const EVAL_LOGS = `${GRADER_SCRATCH}/public/eval_logs${WORKSPACE}`;
+
+type Program =
+  | { language: "shell"; command: string }
+  /** The bundle in the task's `graderSource`. */
+  | { language: "node" }
+  /** A class that the Python kit loads and runs. An empty entrypoint stands for eval/grader.py. */
+  | { language: "python"; entrypoint: string };
+
+export interface ProgramPlan {
+  task: GraderInputs;
+  program: Program;
+}
+
+function softwareOf({ graderSource }: GraderInputs, { language }: Program): GraderSoftware | undefined {
+  if (language === "node") return "node";
+  return language === "python" && graderSource.length > 0 ? "venv" : undefined;
+}
 
 /** The image's search paths without the worktree, so that nothing in it is taken for a program or a library. */
 function safeSearchPaths(variables: Record<string, string>): Record<string, string> {
@@ -37,14 +58,17 @@ function safeSearchPaths(variables: Record<string, string>): Record<string, stri
   return Object.fromEntries(paths.map(([name, value]) => [name, value.split(":").filter(isSafe).join(":")]));
 }
 
-function environmentOf({ built, answer, attempt }: Grading, program: Program): Record<string, string> {
-  const { task } = built;
-  const variables = variablesOf(built.agentImage);
+function environmentOf(
+  { task, answer, attempt }: Grading,
+  program: Program,
+  agent: Image,
+): Record<string, string> {
+  const variables = variablesOf(agent);
   const safe = safeSearchPaths(variables);
   const joined = (...folders: (string | false | undefined)[]) => folders.filter(Boolean).join(":");
   return {
     ...safe,
-    PATH: joined(GUEST_PROGRAMS, hasVenv(task) && `${GRADER_VENV}/bin`, safe.PATH),
+    PATH: joined(GUEST_PROGRAMS, softwareOf(task, program) === "venv" && `${GRADER_VENV}/bin`, safe.PATH),
     // The kit's sitecustomize.py guards every Python that the grader starts.
     PYTHONPATH: joined(PYTHON_KIT, safe.PYTHONPATH),
     PROCTOR_PYTHONPATH: variables.PYTHONPATH ?? "",
@@ -54,19 +78,19 @@ function environmentOf({ built, answer, attempt }: Grading, program: Program): R
     PROCTOR_RESULT: RESULT,
     PROCTOR_ANSWER: answer === undefined ? "/dev/null" : ANSWER,
     PROCTOR_ARGS: JSON.stringify(task.config.grader.args),
-    ...(program.kind === "command" && { PROCTOR_COMMAND: program.command }),
-    ...(program.kind === "python" && {
+    ...(program.language === "shell" && { PROCTOR_COMMAND: program.command }),
+    ...(program.language === "python" && {
       PROCTOR_ENTRYPOINT: program.entrypoint,
       PROCTOR_ATTEMPT: JSON.stringify(attempt),
     }),
-    ...(program.kind === "script" && { PROCTOR_CALLS: CALLS, PROCTOR_NOTES: NOTES }),
+    ...(program.language === "node" && { PROCTOR_CALLS: CALLS, PROCTOR_NOTES: NOTES }),
   };
 }
 
 function commandOf(program: Program): Command {
-  // From a variable, as any user can read a command line in /proc.
-  if (program.kind === "command") return 'eval "$PROCTOR_COMMAND"';
-  if (program.kind === "script") return [GRADER_NODE, "--enable-source-maps", `${GRADER_SOURCE}/${BUNDLE}`];
+  // The command is passed in a variable, because any user can read a command line in /proc.
+  if (program.language === "shell") return 'eval "$PROCTOR_COMMAND"';
+  if (program.language === "node") return [GRADER_NODE, "--enable-source-maps", `${GRADER_SOURCE}/${BUNDLE}`];
   return ["python3", "-c", "from proctor_kit.grade import main; main()"];
 }
 
@@ -78,8 +102,8 @@ async function readResult(
   const fail = (code: Parameters<typeof failure>[0], what: string) =>
     ungraded(failure(code, `The grader ${what}.${limitsHit(ran)}`));
   if (ran.timedOut)
-    return fail("grader_timeout", `did not finish in ${grading.built.task.config.grader.timeout} s`);
-  // Even if it wrote a result: that may be a placeholder from before the crash.
+    return fail("grader_timeout", `did not finish in ${grading.task.config.grader.timeout} s`);
+  // A result that it wrote is ignored, because that may be a placeholder from before the crash.
   if (ran.exitCode !== 0) return fail("grader_crashed", `ended with status ${ran.exitCode}`);
   try {
     const bytes = await read(RESULT);
@@ -94,19 +118,19 @@ async function readResult(
 }
 
 /** Runs a grader that is a program in the sandbox, ends all that it started, and reads its result. */
-export async function runProgram(grading: Grading, program: Program): Promise<Grade> {
-  const { sandbox, built, answer, signal } = grading;
+async function runProgram(grading: Grading, program: Program, agent: Image): Promise<Grade> {
+  const { sandbox, task, answer, signal } = grading;
   if (answer !== undefined) await sandbox.files.write(ANSWER, answer, { user: ROOT, signal });
-  using calls = program.kind === "script" ? answerGrader(grading, CALLS) : undefined;
-  const { timeout } = built.task.config.grader;
-  const env = environmentOf(grading, program);
+  using calls = program.language === "node" ? answerGrader(grading, CALLS) : undefined;
+  const { timeout } = task.config.grader;
+  const env = environmentOf(grading, program, agent);
   const ran = await sandbox.exec(commandOf(program), {
     user: ROOT,
     cwd: WORKSPACE,
     env,
     timeout,
     keep: LIMITS.log,
-    trusted: built.task.config.grader.isolation !== "none",
+    trusted: task.config.grader.isolation !== "none",
     signal,
   });
   const peeked = await sandbox.endProcesses([RESULT, NOTES, KIT_LOG]);
@@ -119,5 +143,14 @@ export async function runProgram(grading: Grading, program: Program): Promise<Gr
     KIT_LOG in peeked ? String(peeked[KIT_LOG] ?? "") : readClipped(grading, KIT_LOG),
   ]);
   const log = kitLog + ran.stdout + ran.stderr;
-  return withKitNotes({ ...result, ...(log && { log }) }, built.task, notes?.toString() ?? "");
+  return withKitNotes({ ...result, ...(log && { log }) }, task, notes?.toString() ?? "");
+}
+
+/** Grades a worktree with a program that writes its result to the file `$PROCTOR_RESULT`. */
+export function build({ task, program }: ProgramPlan, images: TaskImages): Promise<StepGrader> {
+  const run = async (grading: Grading) => ({
+    grade: await runProgram(grading, program, images.agent),
+    logs: program.language === "python" ? await readLogs(grading, EVAL_LOGS) : [],
+  });
+  return buildWorktreeGrader(task, images, run, softwareOf(task, program));
 }

@@ -1,25 +1,53 @@
+import { posix } from "node:path";
 import { codeOf, failure, ProctorError } from "../../errors.js";
-import type { Builder } from "../../image/build-image.js";
-import type { BuiltTask } from "../../session/built-task.js";
-import { type BuiltVerifier, PRIVATE_TESTS } from "../../image/harbor-images.js";
+import type { Image } from "../../image/build-image.js";
+import { environmentImage, type ImagePlan } from "../../image/environment-image.js";
+import { FilledVolume } from "../../image/filled-volume.js";
 import { PRIVATE_MOUNT } from "../../image/private-volume.js";
 import { formatBytes, LIMITS } from "../../limits.js";
+import type { ResourceLimits } from "../../sandbox/backend.js";
 import { type ExecResult, limitsHit } from "../../sandbox/command.js";
-import { startUp } from "../../sandbox/daemon.js";
+import { type Startup, startingAs, startUp } from "../../sandbox/daemon.js";
+import type { SandboxHost } from "../../sandbox/pool.js";
 import { ROOT, Sandbox, type SandboxSpec } from "../../sandbox/sandbox.js";
 import { type Grade, ungraded } from "../../store/records.js";
-import { type Harbor, LOGS, type Step, TESTS } from "../../formats/harbor/parts.js";
+import type { Network } from "../../task/network.js";
+import { PRIVATE } from "../../task/task.js";
 import { packTree } from "../../tree/pack-tree.js";
+import { placedUnder, type Tree } from "../../tree/tree.js";
 import { placeArtifacts } from "../captures/artifacts.js";
-import type { Graded, GradingOptions } from "../worktree-grader.js";
+import type { Graded, GradingOptions, StepGrader, TaskImages } from "../grader.js";
 import { OVERHEAD, readClipped, readIfThere, readLogs } from "../grading.js";
 import { parseReward, REWARD_FILES } from "../reward-file.js";
 import type { Submission } from "../submission.js";
+import { LOGS, TESTS } from "../test-folders.js";
 
+export interface TestScriptPlan {
+  /** The contents of /tests. It is absent if the grader's own image has them. */
+  tests?: Tree;
+  /** The script's time limit in seconds, its user and its variables. */
+  timeout: number;
+  user?: string;
+  env: Record<string, string>;
+  /** The name of the reward that is the score, if the script writes several. */
+  reward?: string;
+  network: Network;
+  resources: ResourceLimits;
+  /** Variables for every command in the container. */
+  containerEnv: Record<string, string>;
+  /**
+   * Runs the script in a fresh container that has only the artifacts, instead of on a snapshot. Without an image,
+   * that container starts from the task's own.
+   */
+  separate?: { startup: Startup; image?: ImagePlan };
+}
+
+/** Where the container finds the tests. /tests is a copy of this folder that the script may write in. */
+const PRIVATE_TESTS = `${PRIVATE}/tests`;
 const SCRIPT = `${TESTS}/test.sh`;
 const OUTPUT = `${LOGS.verifier}/test-stdout.txt`;
 
-/** As in Harbor, the script's exit status says nothing: failing tests end with one of their own. */
+/** The script's exit status is ignored if it wrote a reward, because failing tests exit with a non-zero status. */
 async function readReward(
   place: { sandbox: Sandbox; signal?: AbortSignal },
   ran: ExecResult,
@@ -46,56 +74,59 @@ async function readReward(
     : fail("grader_crashed", `ended with status ${ran.exitCode}, and wrote no reward`);
 }
 
-/** Runs a Harbor task's tests: on a snapshot of the agent's files, or in a verifier's own image with the artifacts. */
-export async function runVerifier(
-  builder: Builder,
-  built: BuiltTask,
-  { system, collected, neighbours, step = 0 }: Submission,
+/** The volume holds one step's tests, so that no step can read a later one's. */
+function testsVolume(tests: Tree): FilledVolume {
+  const files = tests.map((entry) => (entry.path === "test.sh" ? { ...entry, mode: 0o755 } : entry));
+  const folder = posix.basename(PRIVATE);
+  return new FilledVolume("private", [
+    { type: "folder", path: folder, mode: 0o700 },
+    ...placedUnder(`${folder}/tests`, files),
+  ]);
+}
+
+async function runTests(
+  plan: TestScriptPlan,
+  { host, image, volume }: { host: SandboxHost; image?: Image; volume: FilledVolume },
+  { system, collected, neighbours }: Submission,
   { inspect, onConnection, signal }: GradingOptions,
 ): Promise<Graded> {
-  const harbor = built.task.harbor as Harbor;
-  const { verifier } = harbor.steps[step] as Step;
-  const { image, volume } = built.verifiers[step] as BuiltVerifier;
-  const { separate, timeout, tests } = verifier;
-  const { environment, grader } = built.task.config;
+  const { separate, timeout, tests } = plan;
   let unreachable: string | undefined;
   const spec: Omit<SandboxSpec, "image"> = {
-    ...{
-      role: "grader",
-      isSystem: true,
-      network: verifier.network,
-      hosts: neighbours?.hosts,
-      onConnection,
-      signal,
-    },
-    resources: separate?.resources ?? environment,
+    role: "grader",
+    isSystem: true,
+    resources: plan.resources,
     mounts: [{ volume, path: PRIVATE_MOUNT }],
-    env: (separate ?? harbor).env,
-    ttl: timeout && timeout + OVERHEAD + (separate?.health?.wait ?? 0),
-    onUnreachable: (host) => {
-      unreachable ??= host;
+    env: plan.containerEnv,
+    network: plan.network,
+    hosts: neighbours?.hosts,
+    ttl: timeout && timeout + OVERHEAD + (separate?.startup.health?.wait ?? 0),
+    onConnection,
+    onUnreachable: (name) => {
+      unreachable ??= name;
     },
+    signal,
   };
-  const starting = image ? Sandbox.start(builder, { ...spec, image }) : system?.start(spec);
-  if (!starting) throw new ProctorError("internal", "A Harbor task was graded without a snapshot.");
+  const starting = image ? Sandbox.start(host, { ...spec, image }) : system?.start(spec);
+  if (!starting) throw new ProctorError("internal", "A test script needs a snapshot or an image of its own.");
   await using sandbox = await starting;
   const { files } = sandbox;
-  const user = verifier.user ?? sandbox.user;
+  const user = plan.user ?? sandbox.user;
   await neighbours?.admit(sandbox);
   // The agent may have removed the working folder, which is then for the tests to judge.
   await files.unpack(".", packTree([]), { user: ROOT, signal });
-  if (separate) await startUp(sandbox, separate, "The verifier", signal);
+  if (separate) await startUp(sandbox, separate.startup, "The verifier", signal);
   if (separate && collected) await placeArtifacts(sandbox, collected, user, signal);
-  if (tests.length > 0) await files.asRoot(["renew", TESTS, PRIVATE_TESTS], signal);
+  if (tests) await files.asRoot(["renew", TESTS, PRIVATE_TESTS], signal);
   else await sandbox.exec(["chmod", "+x", SCRIPT], { user: ROOT, cwd: "/", signal });
   await files.asRoot(["renew", LOGS.verifier], signal);
 
-  const options = { user, env: verifier.env, timeout, keep: LIMITS.log, signal };
+  const options = { user, env: plan.env, timeout, keep: LIMITS.log, signal };
   const ran = await sandbox.exec(`(${SCRIPT}) > ${OUTPUT} 2>&1`, options);
   await sandbox.endProcesses();
   const place = { sandbox, signal };
-  let grade = await readReward(place, ran, timeout, grader.reward);
-  // Many a test.sh downloads its test runner, and writes 0 if that fails.
+  let grade = await readReward(place, ran, timeout, plan.reward);
+  // Many scripts download their test runner, and write a reward of 0 if the download fails.
   if (unreachable && (grade.score === null || grade.score === 0)) {
     const message = `The tests could not reach ${unreachable}, and then did not pass. If they are meant to have no network, add --set grader.network=none.`;
     grade = ungraded(failure("host_unreachable", message));
@@ -107,4 +138,20 @@ export async function runVerifier(
   const logs = await readLogs(place, LOGS.verifier);
   await inspect?.(sandbox);
   return { grade: { ...grade, ...(log && { log }) }, logs };
+}
+
+/** Grades by running /tests/test.sh, which writes a reward file. */
+export async function build(
+  plan: TestScriptPlan,
+  { builder, host, environment }: TaskImages,
+): Promise<StepGrader> {
+  const { separate, tests = [] } = plan;
+  const own = separate?.image ? await environmentImage(builder, separate.image) : environment;
+  const built = { host, image: separate && startingAs(own, separate.startup), volume: testsVolume(tests) };
+  return {
+    // The script may run the agent's programs with its own rights.
+    isolation: "none",
+    mountPoints: [PRIVATE_MOUNT],
+    grade: (submission, options) => runTests(plan, built, submission, options),
+  };
 }

@@ -1,12 +1,21 @@
 import { z } from "zod";
-import { failure, failureOf, ProctorError } from "../../errors.js";
-import type { RunningScenario } from "../local-scenario.js";
-import { SUBMIT } from "../remote-scenario.js";
+import { failure } from "../../errors.js";
 import { type Grade, ungraded } from "../../store/records.js";
-import type { Call } from "../../formats/hud/rows.js";
-import type { GraderSpec } from "../../task/task.js";
+import type { AuthoredCall } from "../../task/task.js";
+import { callInTurn } from "../../tools/call-in-turn.js";
 import type { Instance } from "../../tools/instance.js";
 import { type ToolResult, textOf } from "../../tools/tool.js";
+import type { StepGrader } from "../grader.js";
+
+export interface ToolCallsPlan {
+  prompt: string;
+  setup: AuthoredCall[];
+  evaluate: AuthoredCall[];
+  /** Whether the results of the setup calls are appended to the prompt. */
+  showsSetup?: boolean;
+  /** The tools that the agent must not see, with or without their server's prefix. */
+  hidden: string[];
+}
 
 const numbers = z.record(z.string(), z.number());
 const Scored = z.union([
@@ -32,59 +41,27 @@ function rewardOf({ structuredContent, content }: ToolResult): number | undefine
   return found?.isError ? undefined : Scored.safeParse(found).data;
 }
 
-/** Makes calls as the task's author, in order. One that fails throws. */
-async function callInTurn(
-  tools: Instance,
-  calls: readonly Call[],
-  code: ProctorError["code"],
-  signal?: AbortSignal,
-): Promise<ToolResult[]> {
-  const results: ToolResult[] = [];
-  for (const { name, arguments: args } of calls) {
-    const result = await tools.callTool(name, args, { signal });
-    if (result.isError)
-      throw new ProctorError(code, `The call of ${name} failed: ${textOf(result).slice(0, 2000)}`);
-    results.push(result);
-  }
-  return results;
+function gradeOf(results: ToolResult[]): Grade {
+  const rewards = results.flatMap((result) => rewardOf(result) ?? []);
+  const log = results.map(textOf).join("\n").slice(0, 10_000);
+  const score = rewards.reduce((sum, reward) => sum + reward, 0) / results.length;
+  return rewards.length === results.length && Number.isFinite(score)
+    ? { score, log }
+    : { ...ungraded(failure("bad_result", "An evaluate_tool gave no finite reward.")), log };
 }
 
-/** A HUD v4 task: some tool calls set it up, and the mean of what others give is its score. */
-export async function startToolScenario(
-  tools: Instance,
-  prompt: string,
-  spec: Extract<GraderSpec, { kind: "calls" }>,
-  signal?: AbortSignal,
-): Promise<RunningScenario> {
-  const prepared = await callInTurn(tools, spec.setup, "scenario_failed", signal);
-  const grade = async (_: unknown, signal?: AbortSignal): Promise<Grade> => {
-    try {
-      const results = await callInTurn(tools, spec.evaluate, "grader_crashed", signal);
-      const rewards = results.flatMap((result) => rewardOf(result) ?? []);
-      const log = results.map(textOf).join("\n").slice(0, 10_000);
-      const score = rewards.reduce((sum, reward) => sum + reward, 0) / results.length;
-      const isWhole = rewards.length === results.length && Number.isFinite(score);
-      return isWhole
-        ? { score, log }
-        : { ...ungraded(failure("bad_result", "An evaluate_tool gave no finite reward.")), log };
-    } catch (error) {
-      return ungraded(failureOf(error));
-    }
-  };
-  return { prompt: [prompt, ...(spec.showsSetup ? prepared.map(textOf) : [])].join("\n\n"), grade };
-}
-
-/** The `oracle` of a HUD task makes the calls that the task lists as its solution. One of them may give the answer. */
-export async function playSolution(
-  tools: Instance,
-  calls: readonly Call[],
-  signal?: AbortSignal,
-): Promise<string> {
-  await callInTurn(
-    tools,
-    calls.filter(({ name }) => name !== SUBMIT),
-    "solution_failed",
-    signal,
+/** Sets a task up with some tool calls. Its score is the mean of the rewards that other calls return. */
+export async function start(plan: ToolCallsPlan, tools: Instance, signal?: AbortSignal): Promise<StepGrader> {
+  tools.filters.push((name, source) =>
+    plan.hidden.some((each) => name === each || name === `${source?.alias}_${each}`),
   );
-  return String(calls.findLast(({ name }) => name === SUBMIT)?.arguments.answer ?? "");
+  const prepared = await callInTurn(tools, plan.setup, "scenario_failed", signal);
+  return {
+    // The calls run in the same servers as the agent's own calls did.
+    isolation: "none",
+    prompt: [plan.prompt, ...(plan.showsSetup ? prepared.map(textOf) : [])].join("\n\n"),
+    async grade(_, { signal }) {
+      return { grade: gradeOf(await callInTurn(tools, plan.evaluate, "grader_crashed", signal)), logs: [] };
+    },
+  };
 }

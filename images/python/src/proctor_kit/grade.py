@@ -73,6 +73,16 @@ def result_of(bundle: ScoreBundle) -> dict[str, Any]:
     return {"score": float(bundle.aggregated), "feedback": feedback, **details}
 
 
+def metadata_of(attempt: dict[str, Any]) -> dict[str, Any]:
+    """Describes an attempt with the keys that CORAL graders look for in a task's metadata."""
+    metadata = {
+        "budget_class": "tune" if attempt.get("tune") else "real",
+        "agent_id": attempt["agent"],
+        "commit_hash": attempt.get("commit"),
+    }
+    return {key: value for key, value in metadata.items() if value is not None}
+
+
 def main() -> None:
     settings = json.loads(Path(PRIVATE).with_name("config.yaml").read_text())
     fields = [field.name for field in dataclasses.fields(GraderConfig)]
@@ -81,7 +91,7 @@ def main() -> None:
     grader.private_dir = PRIVATE
 
     name, description = settings["task"]["name"], settings["task"]["description"]
-    task = Task(name, name, description, json.loads(os.environ["PROCTOR_ATTEMPT"]))
+    task = Task(name, name, description, metadata_of(json.loads(os.environ["PROCTOR_ATTEMPT"])))
     os.chdir(WORKSPACE)
     bundle = asyncio.run(grader.grade(WORKSPACE, [task]))
     Path(os.environ["PROCTOR_RESULT"]).write_text(json.dumps(result_of(bundle)))

@@ -1,0 +1,37 @@
+import { ProctorError } from "../../errors.js";
+import type { SandboxTaskPlan } from "../../plan/task-plan.js";
+import type { Task } from "../../task/task.js";
+import { GRADED_BY_TOOLS, worktreePlan } from "../common-plan.js";
+import type { TaskFormat } from "../format.js";
+import { chooseGrader } from "./choose-grader.js";
+import { CONFIG, loadYamlTask } from "./load-yaml.js";
+
+function compile(task: Task): SandboxTaskPlan {
+  const { grader } = task;
+  switch (grader.kind) {
+    case "command":
+      return worktreePlan(task, {
+        kind: "program",
+        task,
+        program: { language: "shell", command: grader.command },
+      });
+    case "script":
+      return worktreePlan(task, { kind: "program", task, program: { language: "node" } });
+    case "checks":
+      return worktreePlan(task, { kind: "checks", task, checks: grader.checks });
+    case "scenario":
+      return worktreePlan(task, { ...grader, envelope: task.config.grader.answer_envelope }, GRADED_BY_TOOLS);
+    default:
+      throw new ProctorError(
+        "bad_task",
+        `The task ${task.name} has a grader of the kind "${grader.kind}", but is in no format that has such a grader. Load it again with loadTask.`,
+      );
+  }
+}
+
+/** Proctor's own format: a folder with a task.yaml. */
+export const native: TaskFormat = {
+  folder: { marker: CONFIG, load: (files, options) => loadYamlTask(files, options, chooseGrader) },
+  owns: () => true,
+  compile,
+};

@@ -1,0 +1,17 @@
+import type { BuiltTask } from "../session/built-task.js";
+import { Session, type SessionOptions } from "../session/session.js";
+import type { Store } from "../store/store.js";
+import { answerAgent } from "./agent-commands.js";
+
+/** Opens a session for an agent. Programs in its sandbox get the `proctor` command and the task's tools. */
+export function openAgentSession(
+  built: BuiltTask,
+  options: Omit<SessionOptions, "onOpen"> & Required<Pick<SessionOptions, "sandbox">> & { store: Store },
+): Promise<Session> {
+  const { store } = options;
+  const onOpen = async (session: Session) => {
+    if (session.tools) (await import("./served-tools.js")).serveToolsInside(store, session, session.tools);
+    answerAgent({ store, log: built.host.log }, session);
+  };
+  return Session.open(built, { ...options, onOpen });
+}
