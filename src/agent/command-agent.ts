@@ -8,9 +8,8 @@ import { SOLUTION } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
 import { fileOf, findFile, type Tree } from "../tree/tree.js";
 import { type AgentContext, Budget, record } from "./context.js";
-import { commandOf } from "./presets.js";
+import { commandOf, providerOf } from "./presets/index.js";
 import type { CommandSettings, PresetSettings } from "./settings.js";
-import { providerOf } from "./spec.js";
 
 const EXCHANGE = "/run/proctor";
 const PROMPT = `${EXCHANGE}/prompt.md`;
@@ -133,6 +132,7 @@ export async function runProgram(
   const system =
     "preset" in agent ? [agent.systemPrompt, systemPrompt, explainsAttempts && ABOUT_ATTEMPTS] : [];
   const forPreset = "preset" in agent && {
+    PROCTOR_PROVIDER: providerOf(agent),
     MODEL: model ?? "",
     SYSTEM_PROMPT: system.filter(Boolean).join("\n\n"),
   };

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { filled, Seconds, ShellLine } from "../task/fields.js";
+import { PRESET_NAMES } from "./presets/index.js";
 
 const Budgets = z.object({
   maxSteps: z.int().min(1).optional().describe("Replies of the model. For a model agent the default is 50."),
@@ -18,7 +19,7 @@ const ToolSchema = z.strictObject({
   inputSchema: z.looseObject({ type: z.literal("object") }).optional(),
 });
 
-/** Of the loop, whatever the model. */
+/** The settings of Proctor's agent loop that apply to every model. */
 export const LoopSettings = Budgets.extend({
   systemPrompt: z.string().optional(),
   allowedTools: z.array(filled).optional(),
@@ -69,12 +70,12 @@ export const CommandSettings = z.strictObject({
 });
 export type CommandSettings = z.output<typeof CommandSettings>;
 
-export const PRESETS = ["claude-code", "codex"] as const;
 export const PresetSettings = z.strictObject({
-  preset: z.enum(PRESETS),
+  preset: z.enum(PRESET_NAMES),
+  // The version is written into a Dockerfile, so it may hold nothing that a shell or the builder would interpret.
   version: z
     .string()
-    .regex(/^\d[\w.-]*$/, "must be a version of its npm package")
+    .regex(/^\d[\w.-]*$/, "must be a version of its package, such as 1.2.3")
     .optional(),
   systemPrompt: z.string().optional(),
   ...Gateway.shape,

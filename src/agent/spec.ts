@@ -1,15 +1,16 @@
 import { z } from "zod";
-import { ProctorError } from "../errors.js";
+import { messageOf, ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
 import { accessTo, splitModel } from "../model/providers.js";
 import { hasSolution, type SandboxTaskPlan } from "../plan/task-plan.js";
 import type { Task } from "../task/task.js";
 import type { Variant } from "../variants.js";
 import type { Agent } from "./agent.js";
-import { CommandSettings, ModelSettings, PRESETS, PresetSettings } from "./settings.js";
+import { findPreset, findRuntime, KNOWN_PRESETS, PRESET_NAMES, providerOf } from "./presets/index.js";
+import { CommandSettings, ModelSettings, PresetSettings } from "./settings.js";
 
 export const AgentJson = z.union([
-  z.string().describe("oracle, none, claude-code, codex, or a model."),
+  z.string().describe(`oracle, none, ${PRESET_NAMES.join(", ")}, or a model.`),
   ModelSettings,
   CommandSettings,
   PresetSettings,
@@ -19,37 +20,39 @@ export const AgentJson = z.union([
 export type AgentSpec = string | ModelSettings | CommandSettings | PresetSettings | Agent;
 export type ChosenAgent = "oracle" | "none" | Exclude<AgentSpec, string>;
 
-/** By its shape, so that the loop's code need not be loaded to ask. */
+/** Duck-typed, because `instanceof` would import the agent loop. */
 export const isAgentObject = (agent: unknown): agent is Agent =>
   typeof (agent as Agent | undefined)?.getResponse === "function";
 
-const RUNTIMES: Record<string, PresetSettings["preset"]> = {
-  claude_code: "claude-code",
-  claude: "claude-code",
-  "claude-code": "claude-code",
-  codex: "codex",
-  openai: "codex",
-  "openai-codex": "codex",
-};
-
 function taskDefault({ name, config: { agents } }: Task): "oracle" | object {
   if (!agents.runtime) return "oracle";
-  if (Object.hasOwn(RUNTIMES, agents.runtime))
-    return { preset: RUNTIMES[agents.runtime], model: agents.model };
+  const preset = findRuntime(agents.runtime);
+  if (preset) return { preset: preset.name, model: agents.model };
   throw new ProctorError(
     "bad_task",
-    `${name} has agents.runtime ${agents.runtime}, and Proctor has claude_code and codex. Choose an agent with --agent.`,
+    `${name} has agents.runtime ${agents.runtime}, which is not a preset. ${KNOWN_PRESETS} Use one of them, or choose an agent with --agent.`,
   );
 }
 
+/**
+ * Turns the name of a preset or a model into its settings, and returns any other agent unchanged.
+ * An unknown name is rejected here, because a `model` setting or variant would otherwise replace it unnoticed.
+ */
 export function expanded(agent: unknown): unknown {
   if (typeof agent !== "string" || agent === "oracle" || agent === "none") return agent;
-  return (PRESETS as readonly string[]).includes(agent) ? { preset: agent } : { model: agent };
+  if (findPreset(agent)) return { preset: agent };
+  try {
+    splitModel(agent);
+  } catch (cause) {
+    throw new ProctorError(
+      "bad_request",
+      `The agent "${agent}" is not oracle, none, a preset or a model. ${KNOWN_PRESETS} ${messageOf(cause)}`,
+    );
+  }
+  return { model: agent };
 }
 
-export const providerOf = ({ preset }: PresetSettings) => (preset === "codex" ? "openai" : "anthropic");
-
-/** A variant's keys that are settings of the agent change those. Its others are only labels. */
+/** A variant's key overrides the agent's setting of the same name. Its other keys are only labels. */
 function withVariant(given: unknown, variant: Variant): Exclude<ChosenAgent, Agent> {
   if (given === "oracle" || given === "none") return given;
   if (typeof given !== "object" || given === null)
@@ -61,8 +64,8 @@ function withVariant(given: unknown, variant: Variant): Exclude<ChosenAgent, Age
 }
 
 /**
- * The agent of a task and a variant. It refuses, before anything starts, one that cannot work.
- * Without `env`, another machine plays it, and has the provider's key.
+ * Chooses the agent for a task and a variant, and rejects one that cannot work before anything starts.
+ * Omit `env` when another machine will run the agent. The provider's key is then checked on that machine.
  */
 export function chooseAgent(
   spec: unknown,

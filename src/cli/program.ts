@@ -54,7 +54,7 @@ export function createProgram(): Command {
   )
     .option(
       "--agent <name>",
-      "PROVIDER/MODEL, claude-code, codex, none, or oracle, which runs the solution (default: agents.runtime, or oracle)",
+      "PROVIDER/MODEL, a preset such as claude-code, none, or oracle, which runs the solution (default: agents.runtime, or oracle)",
     )
     .addOption(
       new Option(
@@ -62,7 +62,7 @@ export function createProgram(): Command {
         "a shell command, with the prompt in the file $PROCTOR_PROMPT",
       ).conflicts("agent"),
     )
-    .option("--model <model>", "for claude-code, codex or a command")
+    .option("--model <model>", "for a preset or a command")
     .option("--base-url <url>", "where the model's provider is")
     .option("--system-prompt <text>", "for the agent")
     .option(

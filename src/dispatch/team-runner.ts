@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { layerOf } from "../agent/presets.js";
+import { layerOf } from "../agent/presets/index.js";
 import { isAgentObject } from "../agent/spec.js";
 import { backOffMs } from "../back-off.js";
 import { type Failure, failureOf, ProctorError } from "../errors.js";
