@@ -2,6 +2,7 @@ import { isMap } from "../is-map.js";
 import type { NewStep } from "../store/trajectory.js";
 
 // A request from a sandbox is hostile input, in any of four providers' shapes.
+// Gemini accepts its field names in camel case and in snake case.
 
 export type Body = Record<string, unknown>;
 const listOf = (value: unknown): Body[] =>
@@ -20,7 +21,8 @@ function stepsOfMessage(message: Body): NewStep[] {
   if (String(type).endsWith("call_output")) return [toolStep(message.call_id, textIn(message.output))];
   if (role === "tool") return [toolStep(message.tool_call_id, textIn(content))];
   if (!["user", "system", "developer"].includes(String(role)) || (type && type !== "message")) return [];
-  const results = listOf(content).flatMap(({ type, functionResponse: gemini, ...part }) => {
+  const results = listOf(content).flatMap(({ type, ...part }) => {
+    const gemini = part.functionResponse ?? part.function_response;
     if (isMap(gemini)) return [toolStep(gemini.id ?? gemini.name, JSON.stringify(gemini.response ?? ""))];
     return type === "tool_result" ? [toolStep(part.tool_use_id, textIn(part.content), part.is_error)] : [];
   });
@@ -34,14 +36,16 @@ function stepsOfMessage(message: Body): NewStep[] {
 
 /** All that a request tells the model, but for the model's own earlier replies. */
 export function inputsOf(body: Body): NewStep[] {
-  const system = textIn(body.system ?? body.instructions ?? listOf(body.systemInstruction)[0]?.parts);
+  const system = textIn(
+    body.system ?? body.instructions ?? listOf(body.systemInstruction ?? body.system_instruction)[0]?.parts,
+  );
   const messages = listOf(body.messages ?? body.input ?? body.contents).flatMap(stepsOfMessage);
   return system ? [{ role: "system", text: system }, ...messages] : messages;
 }
 
 export function toolsIn({ tools }: Body): object[] {
   const declared = listOf(tools).flatMap((tool) =>
-    listOf(tool.functionDeclarations ?? tool.function ?? tool),
+    listOf(tool.functionDeclarations ?? tool.function_declarations ?? tool.function ?? tool),
   );
   return declared.map((tool) => ({
     name: String(tool.name ?? tool.type),

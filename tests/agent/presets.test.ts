@@ -4,15 +4,18 @@ import { expect, test } from "vitest";
 import { z } from "zod";
 import { commandOf, layerOf, PRESET_NAMES, PRESETS, providerOf } from "../../src/agent/presets/index.js";
 import { AgentJson, chooseAgent } from "../../src/agent/spec.js";
+import { compileTask } from "../../src/formats/index.js";
 import { downloadDockerfile } from "../../src/image/agent-layer.js";
 import { packagePath } from "../../src/package-root.js";
 import { taskOf } from "../support/folders.js";
 
+const compiled = (task) => ({ task, plan: compileTask(task) });
+
 const task = await taskOf();
 const choose = (agent: unknown, variant = {}, env?: NodeJS.ProcessEnv) =>
-  chooseAgent(agent, task, variant, env);
+  chooseAgent(agent, compiled(task), variant, env);
 const chooseRuntime = async (agents: object) =>
-  chooseAgent(undefined, await taskOf({ agents }), {}, undefined);
+  chooseAgent(undefined, compiled(await taskOf({ agents })), {}, undefined);
 const LISTS_THE_PRESETS = new RegExp(PRESET_NAMES.join(".*"));
 
 test("each preset's file is in the list, and no two presets share a name or an alias", () => {
