@@ -2,7 +2,7 @@ import type { NewStep } from "../store/trajectory.js";
 import { added, NO_USAGE, type Usage } from "../store/usage.js";
 import type { CallOptions } from "../tools/tool.js";
 
-/** Tokens that may be spent. What is spent counts against every budget above too. */
+/** A limit on tokens. What is spent also counts against the budgets of the calling agents. */
 export class Budget {
   usage = NO_USAGE;
 
@@ -24,7 +24,7 @@ export class Budget {
 /** The budget and the trace that an agent runs with, and passes on to the agents that it calls. */
 export interface AgentContext {
   budget: Budget;
-  /** Tells this agent's events from the others' in the one trace. */
+  /** Identifies this agent's events in the trace that it shares with its callers. */
   span: string;
   /** How many more agents may nest below. */
   room: number;

@@ -8,7 +8,7 @@ import type { LoopSettings } from "./settings.js";
 export interface AgentCall {
   id: string;
   name: string;
-  /** A map, or JSON text. If it is broken, the model is told. */
+  /** An object, or JSON text. If the text does not parse, the model gets an error result. */
   arguments: unknown;
 }
 

@@ -14,7 +14,7 @@ const HEARTBEAT_MS = 1000;
 
 export interface RunContext extends Runtime {
   admission: Admission;
-  /** By rollout, while it plays. */
+  /** The calls that wait for input, by rollout id. An entry exists while its rollout plays. */
   inputs: Map<string, Inputs>;
 }
 
@@ -45,13 +45,13 @@ export class ActiveRun {
     this.done = this.#work(groups, rollouts);
   }
 
-  /** Ends its containers. Its open rollouts get the ending, or without one stay in the queue. */
+  /** Removes its containers. Unfinished rollouts get the given ending, or stay queued if there is none. */
   stop(ending?: Ending): void {
     if (!this.#stop.signal.aborted) this.#ending = ending;
     this.#stop.abort();
   }
 
-  /** Going on would only lose more. What is stored stands, and the run can be resumed. */
+  /** Stops the run, because continuing would lose more work. Stored results are kept, and the run can be resumed. */
   #break(error: unknown): void {
     if (!this.#stop.signal.aborted) this.#broken = error;
     this.stop();

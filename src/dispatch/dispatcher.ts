@@ -33,7 +33,7 @@ export function statusOf({ finishedAt, isCancelled, isOwned }: RunRecord): RunSt
 
 /** Stores runs, and then admits, retries, cancels and resumes their rollouts. */
 export class Dispatcher {
-  /** Hear of the changes of every rollout that this process plays. */
+  /** These are called whenever a rollout that this process plays changes. */
   readonly watchers: Set<(rollout: Rollout) => void>;
   #accepting = 0;
 
@@ -46,7 +46,7 @@ export class Dispatcher {
     this.watchers = queue.watchers;
   }
 
-  /** Of this process's rollouts. */
+  /** Counts this process's rollouts that are in the given state. */
   count(kind: "queued" | "running"): number {
     return this.queue.count(kind);
   }
@@ -56,7 +56,7 @@ export class Dispatcher {
     return this.queue.waiting();
   }
 
-  /** Writes a run down, starts it, and gives its id. */
+  /** Stores a run, starts it, and returns its id. */
   async submit(options: RunOptions): Promise<string> {
     const { store, queue } = this;
     const { tasks, agent, token } = options;
@@ -118,7 +118,7 @@ export class Dispatcher {
     await this.queue.resume(await this.store.runs.find<RunSpec>(id), options);
   }
 
-  /** Takes up the runs that dead processes left. */
+  /** Resumes the runs whose processes have died. */
   adopt(): Promise<void> {
     return this.queue.adopt();
   }
@@ -159,7 +159,7 @@ export class Dispatcher {
     return { ...(await this.state(id)), rollouts: items };
   }
 
-  /** Leaves what has no result in the queue. */
+  /** Stops this process's rollouts. Those without a result stay queued. */
   close(): Promise<void> {
     return this.queue.close();
   }

@@ -68,7 +68,7 @@ export class LiveSandboxes {
     this.#sessions = new WarmSessions(runtime);
   }
 
-  /** Those that are live or starting. */
+  /** The number of sandboxes that are live or starting. */
   get count(): number {
     return this.#sandboxes.size + this.#starting;
   }

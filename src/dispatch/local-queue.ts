@@ -21,7 +21,7 @@ export class LocalQueue implements Queue {
   readonly #active = new Map<string, ActiveRun>();
   /** When each run that could not go on may be tried again. */
   readonly #resting = new Map<string, number>();
-  /** Those whose failure somebody will hear of. */
+  /** The runs that a caller is waiting for. Their failures are thrown instead of logged. */
   readonly #awaited = new WeakSet<ActiveRun>();
   #isClosed = false;
 

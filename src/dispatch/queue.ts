@@ -3,28 +3,28 @@ import type { RunRecord, Runs } from "../store/runs.js";
 import type { Supplied } from "./inputs.js";
 import type { RolloutGroup, RunOptions, RunSpec, Watch } from "./run-spec.js";
 
-/** What the store does not have of a run. */
+/** The parts of a run that are not stored, and so must be given again. */
 export type ResumeOptions = Watch & Partial<Pick<RunOptions, "tasks" | "agent">>;
 
 /** Gets the rollouts of stored runs played, each to one result: in this process, or by a fleet's workers. */
 export interface Queue {
-  /** Hear of the changes of every rollout that this process plays. */
+  /** These are called whenever a rollout that this process plays changes. */
   readonly watchers: Set<(rollout: Rollout) => void>;
   /** The variables that agents will find their providers by, if they are this process's. */
   readonly env: NodeJS.ProcessEnv | undefined;
-  /** Refuses a run that it cannot play. Otherwise it gives the means to store the run as its own. */
+  /** Throws if it cannot play the run. Otherwise it returns the table through which to store the run as its own. */
   accept(spec: RunSpec): Runs;
   /** Starts a run that was saved through `accept()`. */
   start(id: string, spec: RunSpec, groups: RolloutGroup[], watch: Watch): Promise<void>;
   resume(run: RunRecord<RunSpec>, options: ResumeOptions): Promise<void>;
-  /** Takes up the runs that dead processes left. */
+  /** Resumes the runs whose processes have died. */
   adopt(): Promise<void>;
   cancel(run: RunRecord): Promise<void>;
   /** Says whether it found the rollout being played. */
   supply(rollout: string, results: Supplied): Promise<boolean>;
-  /** Resolves once no more will come of a run for this process. */
+  /** Resolves once this process has nothing more to do for a run. */
   settled(id: string): Promise<void>;
-  /** Of this process's rollouts. */
+  /** Counts this process's rollouts that are in the given state. */
   count(kind: "queued" | "running"): number;
   /** How many rollouts wait in the whole queue. */
   waiting(): Promise<number>;

@@ -34,7 +34,7 @@ export interface TeamJob {
   signal: AbortSignal;
   onRollout(rollout: Rollout): void;
   onTokens?(count: number): void;
-  /** The store or the machine has failed, and going on would only lose more. It must abort the signal. */
+  /** Called when the store or the machine has failed, so that continuing would lose more work. It must abort the signal. */
   onBreak(error: unknown): void;
 }
 

@@ -8,7 +8,7 @@ import type { Task } from "../task/task.js";
 import type { QueuedRun } from "./feed.js";
 import type { Place } from "./layout.js";
 
-/** Another worker can play the rollout sooner than this engine comes back. */
+/** The wait for a stopped engine is short, because another worker can play the rollout instead. */
 const ENGINE_PATIENCE_MS = 3000;
 /** How long a task stays in memory, and its next container ready, after its last team. */
 const KEPT_MS = 5000;

@@ -31,7 +31,7 @@ export async function findTasks(root: string): Promise<string[]> {
     const entries = await readdir(join(root, folder), { withFileTypes: true });
     if (entries.some(({ name }) => TASK_FILES.includes(name))) found.push(folder);
     else {
-      // A dataset may be links to tasks, and a link may lead back up.
+      // A dataset may consist of links to tasks, and links may form a loop.
       const real = await realpath(join(root, folder));
       if (seen.has(real) || depth === deepest) return;
       seen.add(real);

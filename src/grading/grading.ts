@@ -29,7 +29,7 @@ export interface Grading {
 export function submissionShell({ sandbox }: Grading, signal: AbortSignal | undefined): Shell {
   return {
     exec: (command, { cwd = ".", timeout }) => {
-      // The submission may have removed the folder, which is then its failure and no error.
+      // If the submission removed the folder, the command fails like any other instead of raising an error.
       const line = `cd -- ${quoted(cwd)} || exit\n${command}`;
       const argv = [`${GUEST_PROGRAMS}/proctor-run`, GUEST, "shell", line];
       return sandbox.exec(argv, {

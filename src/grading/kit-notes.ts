@@ -31,11 +31,11 @@ function explainMissingModule(grade: Grade, task: GraderInputs, missedByGrader: 
   const text = `${grade.feedback ?? ""}\n${grade.error ? grade.log : ""}`;
   const [, module, submodule] = [...text.matchAll(/No module named '(\w+)(\.?)/g)].at(-1) ?? [];
   if (!module || (submodule && module !== GRADER_API)) return grade;
-  // A module of the seed that the agent deleted is no package.
+  // If the agent deleted a module of the seed, that is not a missing package.
   if (task.seed.some(({ path }) => path.replace(/\.py$/, "").split("/").includes(module))) return grade;
 
   const advice = `Python has no module ${module}${submodule && ".*"}. ${howToInstall(task, module)}`;
-  // Even if the grader caught the error and gave a score for it.
+  // The score is withheld even if the grader caught the error and returned one.
   if (missedByGrader.includes(module) || grade.error?.code === "grader_crashed") {
     return { ...grade, ...ungraded(failure("missing_package", advice)) };
   }

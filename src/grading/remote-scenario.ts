@@ -34,7 +34,7 @@ function gradeOf(text: string): Grade {
   try {
     data = text.length <= LIMITS.result && JSON.parse(text);
   } catch {
-    // A NaN is written bare, which is not JSON.
+    // Python writes NaN without quotes, which is not valid JSON.
   }
   const { data: result } = Result.safeParse(!nestsTooDeep(data) && data);
   if (!result)

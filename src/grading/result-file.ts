@@ -45,7 +45,7 @@ export function parseResult(bytes: Uint8Array): Grade {
     ...(metadata && { metadata }),
   };
   if (score !== null) return grade;
-  // A null with a reason is the grader's verdict on the submission. Without one it may be a NaN in JSON's clothes.
+  // A null with a reason is the grader's verdict. Without a reason it may be a NaN that was serialized as null.
   if (!feedback) return bad(`has a null score and no feedback that says why. ${EXPECTED}`);
   return {
     ...grade,

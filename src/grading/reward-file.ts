@@ -8,7 +8,7 @@ import { DECIMAL } from "./result-file.js";
 export const REWARD_FILES = ["reward.json", "reward.txt"] as const;
 export type RewardFile = (typeof REWARD_FILES)[number];
 
-/** The names that stand for the whole, where a task does not say which does. */
+/** The rewards that are taken as the overall score, unless the task names one. */
 const OVERALL = ["reward", "score"];
 
 function rewardsIn(text: string, file: RewardFile): Map<string, number> | string {

@@ -23,7 +23,7 @@ import { MAIN_FILE, SharedItems } from "./sharing.js";
 import { traceCall } from "./trace-call.js";
 import { commitWorktree, replaceWorktree } from "./worktree.js";
 
-/** images/guest/calls.go connects to it. */
+/** The socket that images/guest/calls.go connects to. */
 const SOCKET = "@proctor";
 const Request = z.object({ args: z.array(z.string()).max(100), cwd: z.string() });
 const Message = z.object({ message: z.string().trim().min(1).max(10_000) });

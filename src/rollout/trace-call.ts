@@ -1,7 +1,7 @@
 import type { Store } from "../store/store.js";
 import { type ToolResult, textOf } from "../tools/tool.js";
 
-/** Characters of a call's arguments, and of its result. */
+/** The most characters that the trace keeps of a call's arguments, and of its result. */
 const TRACED = 4096;
 
 export function traceCall(

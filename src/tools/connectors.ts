@@ -82,7 +82,7 @@ async function link(server: Connectable): Promise<Transport> {
   return ours;
 }
 
-/** A server takes one client at a time, so those who share it share a connection. */
+/** A server accepts one client at a time, so rollouts that share a server share one connection. */
 const shared = new WeakMap<Connectable, { opening: Promise<Connection>; users: number }>();
 
 export async function openServer(server: InProcessServer, options: SourceOptions): Promise<Source> {

@@ -41,7 +41,7 @@ export async function openAIAgentTools(tools: Callable[]): Promise<unknown[]> {
 
 export async function langChainTools(tools: Callable[]): Promise<unknown[]> {
   const { tool } = await load<Factory>("@langchain/core", "/tools");
-  // Its validator marks the schema that it is given.
+  // The framework's validator modifies the schema that it is given.
   return tools.map((each) =>
     tool(asText(each), {
       name: each.name,

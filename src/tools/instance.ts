@@ -234,14 +234,14 @@ export class Instance<Context = unknown> extends Toolbox implements AsyncDisposa
       get failure() {
         return rollout.failure;
       },
-      // It is the outer environment that waits for input, as only that knows the call's id.
+      // The outer environment waits for input, because only it knows the call's id.
       callTool: (name, given, options) =>
         this.dispatch({ name, given }, "agent", { ...options, onSuspend: undefined }),
       close: async () => {},
     };
   }
 
-  /** @internal Why one of its servers is gone, if one is. */
+  /** @internal The reason if one of its servers has died. */
   get failure(): ProctorError | undefined {
     return this.#sources.find(({ failure }) => failure)?.failure;
   }

@@ -83,7 +83,7 @@ function claudeBlocks(result: ToolResult): ClaudeBlock[] {
   });
 }
 
-/** Recognises any provider's tool call. Other parts of a reply, such as text, give nothing. */
+/** Recognizes any provider's tool call. It returns undefined for other parts of a reply, such as text. */
 export function readCall(part: object): ProviderCall | undefined {
   const call = part as AnyCall;
   const { id, type, name = "" } = call;

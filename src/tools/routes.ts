@@ -5,14 +5,14 @@ import type { LocalTool, Tool } from "./tool.js";
 
 /** Where a call by some name goes. */
 export interface Route {
-  /** As its owner lists it. */
+  /** The tool as its source lists it. */
   tool: Tool;
   group?: string;
   local?: LocalTool;
   source?: Source;
 }
 
-/** MCP allows names that providers refuse. */
+/** Rewrites a tool's name, because MCP allows names that providers refuse. */
 function providerSafe(name: string): string {
   const safe = name.replace(/[^\w-]/g, "_");
   return safe.length <= 64 ? safe : `${safe.slice(0, 55)}_${contentHash(name).slice(0, 8)}`;
@@ -35,7 +35,7 @@ export function routesOf(
         const message = `Both ${holder.source?.alias ?? "the environment"} and ${source.alias} have a tool ${name}. Give one a prefix.`;
         throw new ProctorError("conflict", message);
       }
-      // A prefix would bring a hidden tool to light.
+      // A hidden tool gets no prefix, because that would make it visible.
       if (
         holder &&
         (conflicts !== "prefix" || name.startsWith("_")) &&

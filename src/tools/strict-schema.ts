@@ -47,7 +47,7 @@ function strict(schema: unknown, room: number): Schema {
   if (types.includes("array")) result.items = inner(!schema.prefixItems && schema.items);
   if (!types.includes("object")) return result;
 
-  // A map has keys that no strict schema can name.
+  // A strict schema must name every key, so it cannot describe a map with arbitrary keys.
   if (schema.additionalProperties || (!schema.properties && room < LIMITS.nesting)) throw new NotStrict();
   const properties = each(propertiesOf(schema), (child, name) =>
     isRequired(schema, name) || admitsNull(child)
@@ -57,7 +57,7 @@ function strict(schema: unknown, room: number): Schema {
   return { ...result, properties, required: Object.keys(properties), additionalProperties: false };
 }
 
-/** A schema for OpenAI's strict mode, in which what was optional may be null. Nothing, if there can be none. */
+/** Converts a schema for OpenAI's strict mode, where optional fields become nullable. Returns undefined if it cannot. */
 export function strictSchema(schema: Schema): Schema | undefined {
   try {
     return strict(schema, LIMITS.nesting);

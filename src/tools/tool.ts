@@ -80,7 +80,7 @@ export function jsonSchemaOf(
   };
 }
 
-/** A schema with keywords that zod cannot check is still offered, and its arguments are then the tool's to check. */
+/** If zod cannot check a schema's keywords, the tool is still offered, and must check its own arguments. */
 function checkerOf(schema: Tool["inputSchema"]): z.ZodType {
   try {
     return z.fromJSONSchema(schema as never);

@@ -12,7 +12,7 @@ interface OpenAIFunction {
   strict: boolean;
 }
 
-/** Some tools, as each provider and framework wants them. */
+/** A set of tools, with methods that convert them to each provider's and framework's format. */
 export abstract class Toolbox {
   /** What an agent may see and call now. */
   abstract listTools(): Tool[];

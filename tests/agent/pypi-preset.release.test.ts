@@ -77,6 +77,9 @@ test(
     const rollout = await play(await taskOf(), { ...agent, model: "gemini-x", baseUrl: url });
     expect(rollout.error ?? rollout).toMatchObject({ score: 5, agent: { exitCode: 0 } });
     expect(paths).toEqual(Array(2).fill("/models/gemini-x:generateContent"));
+    const { steps, tools } = await proctor.trajectory(rollout.id);
+    expect(steps.map(({ role }) => role)).toEqual(["system", "user", "assistant", "tool", "assistant"]);
+    expect(tools.map(({ name }) => name)).toEqual(["bash"]);
   },
   BUILD_TIMEOUT,
 );

@@ -63,6 +63,14 @@ test("the client loads no code for Docker or a database", async () => {
   ]);
 });
 
+test("an environment loads no code for containers, stores or task formats", async () => {
+  const { own } = await watched(...importing("dist/environment/index.js"));
+  expect(own).toContain("session/session");
+  expect(own.filter((name) => /^(engine|image|sandbox|formats|dispatch|store\/store)\b/.test(name))).toEqual(
+    [],
+  );
+});
+
 test.each(["--help", "run --help", "--version"])(
   "`proctor %s` loads only the argument parser",
   async (line) => {

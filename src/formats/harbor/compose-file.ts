@@ -7,7 +7,7 @@ import { LIMITS, nestsTooDeep } from "../../limits.js";
 import { filled, maybe, numeric, or, scalar, text, UserName } from "../../task/fields.js";
 import { interpolate, type Lookup, portsOf, secondsOf, shellWords } from "./compose-text.js";
 
-/** Text in one of compose's small languages. */
+/** Makes a schema for text that has a syntax of its own, such as a duration or a port. */
 const read = <T>(parse: (value: string) => T | undefined, message: string) =>
   text.transform((value, context) => {
     const parsed = parse(value);
@@ -138,7 +138,7 @@ const Compose = z.object({
   volumes: or(z.record(z.string(), or(z.object({ driver_opts: asksTooMuch("a host mount") }), {})), {}),
 });
 
-/** They change nothing that a task could see here. */
+/** These keys are ignored without a warning, because they change nothing that a task could observe. */
 const INERT = /^(x-.*|restart|init|tty|stdin_open|labels|logging|platform|pull_policy|stop_\w+|tmpfs|links)$/;
 
 function expanded(value: unknown, lookup: Lookup): unknown {

@@ -16,7 +16,7 @@ import type { Lookup } from "./compose-text.js";
 const HOST_LOGS = "/harbor-logs";
 const BUILT_IMAGE = "harbor-main";
 
-/** What Harbor gives a compose file. Tasks of its first versions mount their logs with these. */
+/** The variables that Harbor provides to a compose file. Tasks for its early versions use them to mount their logs. */
 const HARBORS: Record<string, string> = {
   CONTEXT_DIR: ".",
   MAIN_IMAGE_NAME: BUILT_IMAGE,
@@ -45,7 +45,7 @@ export interface Main extends Omit<Startup, "network"> {
 
 export interface Composed {
   main: Main;
-  /** As task.yaml's `environment.services`. */
+  /** The other services, in the form of task.yaml's `environment.services`. */
   services: Record<string, object>;
 }
 

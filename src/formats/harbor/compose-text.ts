@@ -1,8 +1,8 @@
-// The small languages inside a compose file's values.
+// These functions parse a compose file's values: variables, commands, durations and ports.
 
 export interface Lookup {
   find(name: string): string | undefined;
-  /** Gives what stands for a variable that has no value and no default, or throws. */
+  /** Returns the text to use for a variable that has no value and no default, or throws. */
   missing(name: string, isRequired: boolean): string;
 }
 
@@ -40,7 +40,7 @@ export function interpolate(text: string, lookup: Lookup, room = 16): string {
   return done + text.slice(from);
 }
 
-/** Splits a command as a shell would, with nothing expanded. Nothing if a quote is left open. */
+/** Splits a command as a shell would, without expanding anything. Returns undefined if a quote is left open. */
 export function shellWords(line: string): string[] | undefined {
   const words: string[] = [];
   let isInWord = false;

@@ -110,7 +110,7 @@ export async function loadHarborTask(
       image: environment.docker_image ?? main.image,
       user: agent.user,
       storage: (environment.storage_mb ?? environment.storage ?? 10_240) * MiB,
-      // Harbor's limit is for all of a build, on a machine that builds nothing else.
+      // Harbor's limit assumes a machine that builds nothing else, so Proctor allows more time.
       build_timeout: Math.max(environment.build_timeout_sec, 1800),
       network: networkOf(agent) ?? network,
       services,
@@ -138,7 +138,7 @@ export async function loadHarborTask(
   if (!first)
     steps[0].prompt = [config.task.description, config.task.tips].filter(Boolean).join("\n\nTips:\n");
 
-  // Whatever context a compose file names, no build of the agent's or of a service has the tests in reach.
+  // The builds of the agent's and services' images never see the tests, whatever context a compose file names.
   const open = files.tree.filter(({ path }) => isWithin(path, ENVIRONMENT));
   const dockerfile = await files.buildOf(main.build ?? Build.parse(ENVIRONMENT), open);
   if (!dockerfile && !config.environment.image) {

@@ -40,7 +40,7 @@ export function checkOf(check: Healthcheck | undefined): Health | undefined {
   return healthOf({ test: ["CMD-SHELL", command], interval, timeout, start_period, retries });
 }
 
-/** As in Harbor, only a value that is all of `${NAME}` or `${NAME:-default}` is the machine's. */
+/** As in Harbor, a host variable is substituted only if the whole value is `${NAME}` or `${NAME:-default}`. */
 export function variablesFrom(table: Record<string, string>, reader: string, host: HostVariables) {
   const entries = Object.entries(table).map(([key, value]) => {
     const [, name, fallback] = /^\$\{([^}:]+)(?::-(.*))?\}$/.exec(value) ?? [];

@@ -45,7 +45,7 @@ export async function promptIn(files: TaskFiles, folder: string): Promise<string
   return prompt;
 }
 
-/** The step's image or Dockerfile, or else the task's, or else a new container of the agent's image. */
+/** Describes a separate verifier. It uses the step's image or Dockerfile, or else the task's, or else the agent's image. */
 async function separateOf(reading: Reading, step: TomlStep | undefined): Promise<Separate | undefined> {
   const { files, toml, host, config, startup, builds } = reading;
   const levels = [
@@ -130,7 +130,7 @@ async function verifierOf(reading: Reading, step: TomlStep | undefined): Promise
   };
 }
 
-/** One of `[[steps]]`, or the only step of a task without them. */
+/** Reads an entry of `[[steps]]`, or the only step of a task that has none. */
 export async function stepOf(reading: Reading, step: TomlStep | undefined): Promise<Step> {
   const { agents, environment } = reading.config;
   const own = (key: string) => (reading.isSet(key) ? undefined : step?.agent);

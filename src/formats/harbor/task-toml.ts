@@ -180,7 +180,7 @@ const TaskToml = z.object({
 });
 export type TaskToml = z.output<typeof TaskToml>;
 
-/** The keys that parsing left out. Harbor ignores them too, so they are no error. */
+/** Returns a warning for each unknown key. Harbor ignores such keys, so they are not errors. */
 function unknownIn(given: unknown, kept: unknown, path: PropertyKey[] = []): string[] {
   if (Array.isArray(given) && Array.isArray(kept))
     return given.flatMap((each, index) => unknownIn(each, kept[index], [...path, index]));

@@ -41,7 +41,7 @@ function privateFiles(files: Tree, entry: string): Plugin {
   };
 }
 
-/** A TypeScript grader, its private imports and Proctor's graders, as one module that Node can run. */
+/** Bundles a TypeScript grader, its private imports and Proctor's graders into one module that Node can run. */
 export async function bundleScript(files: Tree, entry: string): Promise<string> {
   const { build } = await import("esbuild");
   const start =

@@ -43,7 +43,7 @@ async function fetchArtifact(
   signal?: AbortSignal,
 ) {
   const [folder, only] = [posix.dirname(source), posix.basename(source)];
-  // The guest leaves out plain names, which then do not count against the limit.
+  // Patterns that are plain names are applied by the guest, so those files do not count against the limit.
   const skip = exclude.filter((pattern) => /^[\w.-]+$/.test(pattern) && pattern !== only);
   const packed = await readArchive(
     sandbox.files.pack(folder, { only, skip, limits, user: ROOT, signal }),

@@ -27,7 +27,7 @@ export const RESULT = `${GRADER_SCRATCH}/result`;
 const ANSWER = `${GRADER_SCRATCH}/answer`;
 const NOTES = `${GRADER_SCRATCH}/notes`;
 const CALLS = `${GRADER_SCRATCH}/calls`;
-/** What imported submissions print, and harnesses' tracebacks. */
+/** This file holds what imported submissions print, and the tracebacks of harnesses. */
 const KIT_LOG = `${GRADER_SCRATCH}/log`;
 
 const EVAL_LOGS = `${GRADER_SCRATCH}/public/eval_logs${WORKSPACE}`;
