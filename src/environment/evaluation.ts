@@ -10,7 +10,7 @@ import type { Definition } from "../tools/definition.js";
 import { SingleUseInstance } from "../tools/instance.js";
 import type { Args } from "../tools/tool.js";
 import { combinationsOf, type Variant, type Variants } from "../variants.js";
-import { scenarioPlan } from "./scenario-plan.js";
+import { playableScenario } from "./scenario-plan.js";
 
 export interface StartOptions<Context> {
   /** Overrides the environment's context. */
@@ -33,7 +33,7 @@ export class Evaluation<Context = unknown> extends SingleUseInstance<Context> {
   async begin(name: string | undefined, args: Args, signal?: AbortSignal): Promise<void> {
     await this.connect(signal);
     if (name === undefined) return;
-    const task = { plan: scenarioPlan(name, args), tools: this };
+    const task = playableScenario(name, args, this);
     this.#session = await Session.open(task, { subject: newId("evaluation"), signal });
     this.prompt = this.#session.prompt;
   }

@@ -60,3 +60,7 @@ export interface ToolGraderKind<Plan> {
 }
 
 export type GraderKind<Plan> = ContainerGraderKind<Plan> | ToolGraderKind<Plan>;
+
+/** A grader that is built, or one that each session starts on its own tools. */
+export type PreparedGrader =
+  StepGrader | { start(tools: Instance, signal?: AbortSignal): Promise<StepGrader> };

@@ -1,4 +1,5 @@
 import type { BuiltTask } from "../session/built-task.js";
+import { inContainers } from "../session/in-containers.js";
 import { Session, type SessionOptions } from "../session/session.js";
 import type { Store } from "../store/store.js";
 import { answerAgent } from "./agent-commands.js";
@@ -13,5 +14,5 @@ export function openAgentSession(
     if (session.tools) (await import("./served-tools.js")).serveToolsInside(store, session, session.tools);
     answerAgent({ store, log: built.host.log }, session);
   };
-  return Session.open(built, { ...options, onOpen });
+  return Session.open(inContainers(built), { ...options, onOpen });
 }

@@ -1,5 +1,5 @@
-import type { StepGrader, TaskImages } from "../grading/grader.js";
-import { graderKindOf } from "../grading/kinds/index.js";
+import type { PreparedGrader, TaskImages } from "../grading/grader.js";
+import { prepareGrader } from "../grading/kinds/index.js";
 import { worktreeImage } from "../image/agent-image.js";
 import { type AgentLayer, withAgentLayer } from "../image/agent-layer.js";
 import { resolveImage } from "../image/base-image.js";
@@ -17,8 +17,8 @@ export interface BuiltTask {
   host: SandboxHost;
   agentImage: Image;
   serviceImages: Record<string, Image>;
-  /** Each step's grader. A step that is graded through its tools has none until a session starts. */
-  graders: (StepGrader | undefined)[];
+  /** Each step's grader. */
+  graders: PreparedGrader[];
   /** Whether its containers are reset and reused. */
   reuse: boolean;
 }
@@ -44,12 +44,9 @@ async function agentImageOf(
   return startup ? startingAs(seeded, startup) : seeded;
 }
 
-async function gradersOf({ steps }: SandboxTaskPlan, images: TaskImages): Promise<BuiltTask["graders"]> {
-  const graders: BuiltTask["graders"] = [];
-  for (const { grader } of steps) {
-    const kind = await graderKindOf(grader);
-    graders.push("build" in kind ? await kind.build(grader, images) : undefined);
-  }
+async function gradersOf({ steps }: SandboxTaskPlan, images: TaskImages): Promise<PreparedGrader[]> {
+  const graders: PreparedGrader[] = [];
+  for (const { grader } of steps) graders.push(await prepareGrader(grader, images));
   return graders;
 }
 
@@ -79,5 +76,5 @@ export async function buildTask(
 
 /** Whether a task can grade a set of files. One that is graded through its tools cannot. */
 export function gradesFiles({ graders }: BuiltTask): boolean {
-  return graders[0] !== undefined;
+  return graders.every((grader) => "grade" in grader);
 }

@@ -4,6 +4,7 @@ import type { Attempt } from "../store/records.js";
 import { packTree } from "../tree/pack-tree.js";
 import { type Tree, withLinksContained } from "../tree/tree.js";
 import type { BuiltTask } from "./built-task.js";
+import { inContainers } from "./in-containers.js";
 import { Session, type SessionOptions } from "./session.js";
 import { TaskSandbox } from "./task-sandbox.js";
 
@@ -17,7 +18,7 @@ export async function gradeFiles(
   options: Pick<SessionOptions, "subject" | "store" | "inspect" | "signal">,
 ): Promise<Attempt> {
   const { signal } = options;
-  await using session = await Session.open(built, options);
+  await using session = await Session.open(inContainers(built), options);
   let containers: TaskSandbox | undefined;
   const collect = async (): Promise<Submission> => {
     if (!gradingNeedsSandbox(built.plan)) return { changes, answer };

@@ -1,8 +1,7 @@
 import { allOrNone } from "../all-or-none.js";
 import { ProctorError } from "../errors.js";
 import { captureAnswer } from "../grading/captures/answer.js";
-import type { GradingOptions, StepGrader } from "../grading/grader.js";
-import { graderKindOf } from "../grading/kinds/index.js";
+import type { GradingOptions, PreparedGrader, StepGrader } from "../grading/grader.js";
 import type { Submission } from "../grading/submission.js";
 import type { PlanStep, TaskPlan } from "../plan/task-plan.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
@@ -10,12 +9,9 @@ import type { Attempt, SubScore } from "../store/records.js";
 import type { Store } from "../store/store.js";
 import type { Instance } from "../tools/instance.js";
 import { type AttemptRequest, makeAttempt } from "./attempt.js";
-import type { BuiltTask } from "./built-task.js";
+import type { PlayableTask } from "./playable-task.js";
 import type { TaskSandbox, TaskSandboxOptions, TaskSnapshot } from "./task-sandbox.js";
 import { Team } from "./team.js";
-
-/** What a session plays: a task whose images are built, or a plan without a sandbox on tools that the caller owns. */
-export type PlayableTask = BuiltTask | { plan: TaskPlan; tools: Instance };
 
 export interface SessionOptions extends Pick<GradingOptions, "inspect"> {
   /** The id under which its attempts and events are stored, such as a rollout's or a sandbox's. */
@@ -46,7 +42,6 @@ export class Session implements AsyncDisposable {
   readonly team: Team;
   /** The name comes from the session that a request arrives on, so no agent can pose as another. */
   readonly agentName: string;
-  readonly #built: BuiltTask | undefined;
   #containers: TaskSandbox | undefined;
   #tools: Instance | undefined;
   #grader!: StepGrader;
@@ -67,8 +62,7 @@ export class Session implements AsyncDisposable {
     this.plan = task.plan;
     this.team = options.team ?? new Team(task.plan);
     this.agentName = options.agentName ?? "agent-1";
-    if ("tools" in task) this.#tools = task.tools;
-    else this.#built = task;
+    this.#tools = task.tools;
   }
 
   /** Starts the sandbox, services and tools that the plan has, and sets up its first step. */
@@ -79,9 +73,8 @@ export class Session implements AsyncDisposable {
   async #start(from?: TaskSnapshot): Promise<Session> {
     const { store, sandbox, onOpen, signal } = this.options;
     if (store) Object.assign(store.trace.secrets, this.plan.secrets);
-    const starting =
-      this.#built && sandbox && this.#startContainers(this.#built, { ...sandbox, from, signal });
-    const preparing = this.#startTools(starting, signal).then(() => this.#startGrader(signal));
+    const starting = this.#startSandbox(from);
+    const preparing = this.#startTools(starting).then(() => this.#startGrader(signal));
     try {
       await Promise.all([starting, preparing]);
       this.#keepGraderWarm();
@@ -90,7 +83,7 @@ export class Session implements AsyncDisposable {
       if (starting)
         this.trace("sandbox.started", {
           task: this.plan.id,
-          image: this.#built?.agentImage.name,
+          image: this.task.containers?.image,
           ttl: sandbox?.ttl,
         });
       return this;
@@ -101,40 +94,43 @@ export class Session implements AsyncDisposable {
     }
   }
 
-  // The code for containers and MCP is loaded on demand, so that a plan without them stays light.
-  async #startContainers(built: BuiltTask, options: TaskSandboxOptions): Promise<TaskSandbox> {
-    const { TaskSandbox } = await import("./task-sandbox.js");
+  #startSandbox(from?: TaskSnapshot): Promise<TaskSandbox> | undefined {
+    const { sandbox, signal } = this.options;
+    if (!sandbox) return undefined;
     const onConnection = (decision: object) => this.trace("network.connection", decision);
-    this.#containers = await TaskSandbox.start(built, this.#stepIndex, { ...options, onConnection });
-    return this.#containers;
+    const starting = this.task.containers?.startSandbox(this.#stepIndex, {
+      ...sandbox,
+      from,
+      onConnection,
+      signal,
+    });
+    return starting?.then((started) => {
+      this.#containers = started;
+      return started;
+    });
   }
 
-  async #startTools(starting: Promise<TaskSandbox> | undefined, signal?: AbortSignal): Promise<void> {
-    if (!this.#built || !starting || this.plan.tools.sources.length === 0) return;
-    const { openTaskTools } = await import("./task-tools.js");
-    this.#tools = await openTaskTools({ built: this.#built, starting, trace: this.trace }, signal);
+  async #startTools(starting: Promise<TaskSandbox> | undefined): Promise<void> {
+    if (starting)
+      this.#tools = await this.task.containers?.startTools(starting, this.trace, this.options.signal);
   }
 
   async #startGrader(signal?: AbortSignal): Promise<void> {
-    const built = this.#built?.graders[this.#stepIndex];
-    if (built) {
-      this.#grader = built;
-      return;
-    }
-    const kind = await graderKindOf(this.step.grader);
-    if (!("start" in kind) || !this.#tools)
+    const prepared = this.task.graders[this.#stepIndex] as PreparedGrader;
+    if ("grade" in prepared) this.#grader = prepared;
+    else if (this.#tools) this.#grader = await prepared.start(this.#tools, signal);
+    else
       throw new ProctorError(
         "bad_request",
         "This task is graded by its MCP server, and not by its files. Use `proctor run`.",
       );
-    this.#grader = await kind.start(this.step.grader, this.#tools, signal);
   }
 
   /** A grader that runs on a snapshot cannot be started ahead of time. */
   #keepGraderWarm(): void {
     const { container } = this.#grader;
     if (!this.options.warmsGrader || !container || this.step.capture.kind === "system") return;
-    const hold = this.#built?.host.pool?.hold(container);
+    const hold = this.task.containers?.keepWarm(container);
     this.#warmGrader = hold;
     void this.#containers?.sandbox.ended.then(() => hold?.[Symbol.dispose]());
   }
@@ -171,7 +167,7 @@ export class Session implements AsyncDisposable {
 
   /** Whether the step is graded through its tools. It is then graded once, and only those tools affect its score. */
   get isGradedByTools(): boolean {
-    return !this.#built?.graders[this.#stepIndex];
+    return "start" in (this.task.graders[this.#stepIndex] as PreparedGrader);
   }
 
   /** The current step's latest attempt that was not a tuning run. */
@@ -275,7 +271,10 @@ export class Session implements AsyncDisposable {
 
   /** Removes the containers, and waits for an attempt that is under way. Tools that the caller owns stay open. */
   async close(): Promise<void> {
-    await Promise.allSettled([this.#containers?.sandbox.close(), this.#built && this.#tools?.close()]);
+    await Promise.allSettled([
+      this.#containers?.sandbox.close(),
+      this.task.tools ? undefined : this.#tools?.close(),
+    ]);
     await this.#pending;
     await this.#grader?.close?.();
   }

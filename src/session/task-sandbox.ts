@@ -33,7 +33,9 @@ export interface TaskSandboxOptions extends Pick<SandboxSpec, "id" | "ttl" | "si
 /** Describes the agent's container, which has the task's image and nothing private. */
 export function agentContainerOf({ agentImage: image, plan, graders, reuse }: BuiltTask): ContainerPlan {
   const { isSystem, resources, network } = plan.sandbox;
-  const reserved = new Set(isSystem ? graders.flatMap((grader) => grader?.mountPoints ?? []) : []);
+  const reserved = new Set(
+    isSystem ? graders.flatMap((grader) => ("grade" in grader && grader.mountPoints) || []) : [],
+  );
   return containerPlanOf({
     ...{ image, isSystem, resources, network },
     role: "agent",

@@ -6,6 +6,7 @@ import { openEntry } from "../tools/connectors.js";
 import { Definition, type Source } from "../tools/definition.js";
 import { type Instance, SingleUseInstance } from "../tools/instance.js";
 import type { BuiltTask } from "./built-task.js";
+import type { Trace } from "./playable-task.js";
 import { connectSandboxServer } from "./sandbox-servers.js";
 import type { TaskSandbox } from "./task-sandbox.js";
 
@@ -13,7 +14,7 @@ interface ToolsContext {
   built: BuiltTask;
   /** Only servers inside the sandbox wait for this. The others start while the sandbox does. */
   starting: Promise<TaskSandbox>;
-  trace(type: string, data: object): void;
+  trace: Trace;
 }
 
 /** Returns a function that records what a server prints, up to the limit for a log. */

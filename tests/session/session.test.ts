@@ -2,13 +2,14 @@ import { expect, test } from "vitest";
 import { compileTask } from "../../src/formats/index.js";
 import { playRollout } from "../../src/rollout/rollout.js";
 import { buildTask } from "../../src/session/built-task.js";
+import { inContainers } from "../../src/session/in-containers.js";
 import { Session } from "../../src/session/session.js";
 import { openProctor } from "../support/control-plane.js";
 import { taskOf } from "../support/folders.js";
 import { plainServerImage } from "../support/images.js";
 
 const { proctor } = await openProctor();
-const open = (built) => Session.open(built, { subject: "test", sandbox: { ttl: 120 } });
+const open = (built) => Session.open(inContainers(built), { subject: "test", sandbox: { ttl: 120 } });
 
 // No format compiles to this plan: it has several steps, and grades a worktree in each.
 const single = compileTask(await taskOf());

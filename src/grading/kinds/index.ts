@@ -1,22 +1,29 @@
-import type { GraderKind } from "../grader.js";
+import type { GraderKind, PreparedGrader, TaskImages } from "../grader.js";
+import * as checks from "./checks.js";
+import * as program from "./program.js";
+import * as scenario from "./scenario.js";
+import * as testScript from "./test-script.js";
+import * as toolCalls from "./tool-calls.js";
 
-/** Every grader kind. Each is loaded when a plan needs it, so that `proctor/environment` loads no container code. */
+/** Every grader kind. */
 const KINDS = {
-  program: () => import("./program.js"),
-  checks: () => import("./checks.js"),
-  "test-script": () => import("./test-script.js"),
-  scenario: () => import("./scenario.js"),
-  "tool-calls": () => import("./tool-calls.js"),
-} satisfies Record<string, () => Promise<GraderKind<never>>>;
+  program,
+  checks,
+  "test-script": testScript,
+  scenario,
+  "tool-calls": toolCalls,
+} satisfies Record<string, GraderKind<never>>;
 
 type Kinds = typeof KINDS;
-type SettingsOf<Module> = Module extends GraderKind<infer Plan> ? Plan : never;
+type SettingsOf<Kind> = Kind extends GraderKind<infer Plan> ? Plan : never;
 
 /** A kind's name, with the settings that its `build` or `start` function takes. */
-export type GraderPlan = {
-  [Kind in keyof Kinds]: { kind: Kind } & SettingsOf<Awaited<ReturnType<Kinds[Kind]>>>;
-}[keyof Kinds];
+export type GraderPlan = { [Name in keyof Kinds]: { kind: Name } & SettingsOf<Kinds[Name]> }[keyof Kinds];
 
-export function graderKindOf({ kind }: GraderPlan): Promise<GraderKind<GraderPlan>> {
-  return KINDS[kind]() as Promise<GraderKind<GraderPlan>>;
+/** Does the part of a grader's setup that all of a task's sessions share. */
+export async function prepareGrader(plan: GraderPlan, images: TaskImages): Promise<PreparedGrader> {
+  const kind = KINDS[plan.kind] as GraderKind<GraderPlan>;
+  return "build" in kind
+    ? kind.build(plan, images)
+    : { start: (tools, signal) => kind.start(plan, tools, signal) };
 }
