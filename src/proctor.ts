@@ -160,7 +160,7 @@ export class Proctor implements AsyncDisposable {
     return gradeFiles(await buildTask(this, plan), { changes, answer, message }, session);
   }
 
-  /** Starts a sandbox for the caller to work in: a task's worktree, or any image. */
+  /** Starts a sandbox for the caller to work in, from a task or an image. Make any change to the task before this call. */
   startSandbox(options: SandboxOptions): Promise<Sandbox> {
     return this.sandboxes.start(options);
   }

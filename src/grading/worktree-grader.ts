@@ -32,6 +32,9 @@ async function placeChanges(sandbox: Sandbox, changes: Tree, signal?: AbortSigna
 /**
  * Builds a grader that works on a task's worktree, in a container where the agent never ran. The container starts from
  * the grader's image with the changes applied, or from a snapshot of the agent's system. `run` then does the grading.
+ *
+ * `run` must keep to `grader.timeout` itself. It must start submitted code only through `submissionShell` or
+ * `proctor-run`, because any other command runs as root and can read the private files.
  */
 export async function buildWorktreeGrader(
   task: GraderInputs,

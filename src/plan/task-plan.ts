@@ -24,7 +24,7 @@ export interface StepSetup {
 
 /** One prompt, the agent's work on it, and the grading of that work. */
 export interface PlanStep {
-  /** A named step is reported as a subscore. */
+  /** The name of its subscore. The default is `step-N`, and the only step of a plan has no subscore unless it is named. */
   name?: string;
   /** A grader that sets the task up, such as a scenario, may replace it. */
   prompt: string;
@@ -35,6 +35,7 @@ export interface PlanStep {
   /** The agent's network. The default is the sandbox's. */
   network?: Network;
   setup?: StepSetup;
+  /** It is absent if the task has no solution for this step. */
   solution?: Solution;
   capture: CapturePlan;
   grader: GraderPlan;
@@ -56,7 +57,7 @@ export interface TaskPlan {
   sandbox?: SandboxPlan;
   tools: ToolsPlan;
   steps: [PlanStep, ...PlanStep[]];
-  /** How the scores of named steps combine. The default is their mean. */
+  /** How the scores of the steps combine. The default is their mean. */
   stepScores?: "mean" | "final";
   direction: Direction;
   /** How many attempts a team may ask for while it works. */

@@ -14,8 +14,6 @@ import { combineSteps } from "./step-scores.js";
 export interface AttemptRequest extends Pick<Attempt, "message" | "commit" | "tune"> {
   /** Produces the submission. If it throws, the attempt has no score and says why. */
   collect(): Promise<Submission>;
-  /** The files to store with the attempt, if not the submission's own changes. */
-  storedFiles?: Tree;
   signal?: AbortSignal;
 }
 
@@ -69,13 +67,13 @@ async function storeFiles({ plan, store, who }: AttemptContext, changes: Tree): 
 /** Collects a submission, stores its files, and grades it. The caller stores the attempt that it returns. */
 export async function makeAttempt(
   context: AttemptContext,
-  { collect, storedFiles, message, commit, tune, signal }: AttemptRequest,
+  { collect, message, commit, tune, signal }: AttemptRequest,
 ): Promise<{ attempt: Attempt; unlocksNext: boolean }> {
   const { plan, stepIndex, store, who, inspect } = context;
   const createdAt = new Date().toISOString();
   const graded = async (submission: Submission) => {
     await using _snapshot = submission.system;
-    const files = await storeFiles(context, storedFiles ?? submission.changes);
+    const files = await storeFiles(context, submission.changes);
     context.onGrading();
     const step = await gradeStep(plan.steps[stepIndex] as PlanStep, context.grader, submission, {
       attempt: { agent: who.agent, commit, tune },

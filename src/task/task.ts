@@ -29,7 +29,7 @@ export type GraderSpec =
   | { kind: "script"; path: string }
   /** A Python class, as `module:Class`. An empty entrypoint stands for eval/grader.py. */
   | { kind: "python"; entrypoint: string }
-  /** The script tests/test.sh. */
+  /** A grader that the format's own fields describe, such as the script tests/test.sh. */
   | { kind: "verifier" }
   /** A scenario of one of the task's MCP servers. */
   | { kind: "scenario"; name: string; args: Record<string, unknown> }

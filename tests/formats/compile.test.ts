@@ -82,3 +82,8 @@ test("a task whose format's fields were removed is refused, and not graded in so
   const task = { ...(await harborTask()), harbor: undefined };
   expect(() => compileTask(task)).toThrow('has a grader of the kind "verifier"');
 });
+
+test("a grader that a Harbor task cannot use is refused, and not ignored", async () => {
+  const task = { ...(await harborTask()), grader: { kind: "command", command: "true" } };
+  expect(() => compileTask(task)).toThrow("is graded by its tests");
+});

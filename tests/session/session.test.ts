@@ -5,7 +5,7 @@ import { buildTask } from "../../src/session/built-task.js";
 import { inContainers } from "../../src/session/in-containers.js";
 import { Session } from "../../src/session/session.js";
 import { openProctor } from "../support/control-plane.js";
-import { taskOf } from "../support/folders.js";
+import { folderOf, taskOf } from "../support/folders.js";
 import { plainServerImage } from "../support/images.js";
 
 const { proctor } = await openProctor();
@@ -64,4 +64,12 @@ test("a call after the session has closed does not start its servers again", asy
   expect((await session.tools.callTool("count")).content).toMatchObject([{ text: "1" }]);
   await session.close();
   await expect(session.tools.callTool("count")).rejects.toThrow("This rollout is over.");
+});
+
+test("a folder is stored even if the sandbox that it must be graded in does not start", async () => {
+  const services = { broken: { image: "proctor/base", command: "exit 3" } };
+  const task = await taskOf({ environment: { services } });
+  const attempt = await proctor.gradeFolder(task, folderOf({ "value.txt": "7\n" }), { answer: "seven" });
+  expect(attempt).toMatchObject({ score: null, error: { code: "service_failed" }, answer: "seven" });
+  expect(await proctor.store.trees.get(attempt.submission)).toMatchObject([{ path: "value.txt" }]);
 });

@@ -37,3 +37,12 @@ test("the first step below its minimum reward is the last one played", () => {
 test("a step without a score leaves the task without one", () => {
   expect(play([1, null, 1])).toMatchObject({ score: null, subscores: [{ value: 1 }, { value: null }] });
 });
+
+test("steps without names all count", () => {
+  const plan = { steps: [{}, {}] };
+  const { grade } = combineSteps(plan, 0, [], { score: 0 });
+  expect(combineSteps(plan, 1, grade.subscores, { score: 1 }).grade).toMatchObject({
+    score: 0.5,
+    subscores: [{ name: "step-1" }, { name: "step-2" }],
+  });
+});

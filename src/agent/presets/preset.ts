@@ -18,6 +18,7 @@ export interface Preset {
    * A shell script that runs the program and prints its answer. It gets $PROCTOR_PROVIDER, $MODEL (without the provider)
    * and $SYSTEM_PROMPT, of which the last two may be empty, as well as the variables of any agent's command.
    * The sandbox already isolates the program, so the script should disable its permission prompts and its own sandbox.
+   * If it exits before any reply of its model, the installation is taken to be broken, and the rollout gets no score.
    */
   command: string;
 }

@@ -1,3 +1,4 @@
+import { ProctorError } from "../../errors.js";
 import type { GraderPlan } from "../../grading/kinds/index.js";
 import { LOGS } from "../../grading/test-folders.js";
 import type { PlanStep, SandboxTaskPlan } from "../../plan/task-plan.js";
@@ -59,6 +60,10 @@ function stepOf(task: Task, harbor: Harbor, step: Step): PlanStep {
 }
 
 export function compileHarborTask(task: Task): SandboxTaskPlan {
+  if (task.grader.kind !== "verifier" || task.config.workspace.snapshot !== "system") {
+    const message = `The Harbor task ${task.name} is graded by its tests, so its grader and workspace.snapshot cannot be changed.`;
+    throw new ProctorError("bad_task", message);
+  }
   const harbor = task.harbor as Harbor;
   const { steps, strategy, servers, solutionEnv: _, ...startup } = harbor;
   const common = commonPlan(task);
