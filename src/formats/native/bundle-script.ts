@@ -45,7 +45,7 @@ function privateFiles(files: Tree, entry: string): Plugin {
 export async function bundleScript(files: Tree, entry: string): Promise<string> {
   const { build } = await import("esbuild");
   const start =
-    'import { runGrader } from "../../task/in-container.js"; await runGrader(() => import("task:grader"));';
+    'import { runGrader } from "./in-container.js"; await runGrader(() => import("task:grader"));';
   try {
     const { outputFiles } = await build({
       stdin: { contents: start, resolveDir: dirname(LIBRARY) },
