@@ -24,6 +24,7 @@ import type { FleetQueue } from "./fleet/fleet-queue.js";
 import { compileTask } from "./formats/index.js";
 import { folderChanges } from "./grading/folder-changes.js";
 import { newId } from "./new-id.js";
+import { backendSetting, closeBackend } from "./sandbox/backends/index.js";
 import { Pool } from "./sandbox/pool.js";
 import type { Sandbox } from "./sandbox/sandbox.js";
 import { buildTask } from "./session/built-task.js";
@@ -95,6 +96,7 @@ export class Proctor implements AsyncDisposable {
     patience,
     log = () => {},
   }: ProctorOptions = {}): Promise<Proctor> {
+    if (needsEngine) backendSetting(host);
     const engine = needsEngine ? await findEngine(host, log) : undefined;
     await engine?.sweep();
     const store = await Store.open(resolve(data), { databaseUrl, patience, log });
@@ -188,7 +190,7 @@ export class Proctor implements AsyncDisposable {
   /** Removes its containers, leaves its runs to be resumed, and closes the store. */
   async close(): Promise<void> {
     await Promise.all([this.pool.close(), this.runs.close(), this.sandboxes.close()]);
-    await this.store.close();
+    await Promise.all([this.#engine && closeBackend(this.#engine), this.store.close()]);
   }
 
   [Symbol.asyncDispose](): Promise<void> {

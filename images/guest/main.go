@@ -1,6 +1,7 @@
 // The guest is process 1 of every sandbox. It speaks the pipe protocol (frame.go) on its
 // stdio and runs commands. Everything else it offers, such as files and archives, is an
 // applet: a command like any other, with a user, a time-out and back-pressure of its own.
+// The same program is also process 1 of a holder, which starts sandboxes (hold.go).
 package main
 
 import (
@@ -35,6 +36,9 @@ type applet struct {
 
 var applets = map[string]applet{
 	"serve":       {0, serve},
+	"hold":        {0, hold},
+	"lend":        {0, lend},
+	"probe":       {4, probe},
 	"read":        {2, readFile},
 	"write":       {1, writeFile},
 	"pack":        {1, pack},

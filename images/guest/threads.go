@@ -41,7 +41,10 @@ type stream struct {
 
 func newStream(fd int) *stream {
 	_ = syscall.SetNonblock(fd, true)
-	file := os.NewFile(uintptr(fd), "pipe")
+	return streamOf(os.NewFile(uintptr(fd), "pipe"))
+}
+
+func streamOf(file *os.File) *stream {
 	raw, _ := file.SyscallConn()
 	return &stream{file, raw}
 }

@@ -1,12 +1,11 @@
 import type { EngineInfo } from "../engine/engine.js";
+import { ENGINE_PIDS_EACH } from "../sandbox/backends/engine.js";
 import type { Task } from "../task/task.js";
 
 /** Rollouts mostly wait, for a model or for the engine, so several share a CPU. */
 const ROLLOUTS_PER_CPU = 4;
 /** The rest is for the engine and the control plane. */
 const USABLE = 0.8;
-/** The threads of a shim and of a guest. */
-const PIDS_PER_CONTAINER = 22;
 const ROUNDING = 1e-9;
 
 type Machine = Pick<EngineInfo, "cpus" | "memory" | "pids">;
@@ -16,7 +15,7 @@ export function shareOf({ config: { environment } }: Task, machine: Machine): nu
   const beside = [...environment.tools, ...Object.values(environment.services)];
   const total = (limit: "cpus" | "memory" | "pids") =>
     [environment, ...beside].reduce((sum, each) => sum + each[limit], 0);
-  const pids = total("pids") + PIDS_PER_CONTAINER * (2 + beside.length);
+  const pids = total("pids") + ENGINE_PIDS_EACH * (2 + beside.length);
   return Math.min(
     1,
     Math.max(
@@ -31,8 +30,8 @@ export function shareOf({ config: { environment } }: Task, machine: Machine): nu
 export const roomForRollouts = ({ cpus }: Machine): number => ROLLOUTS_PER_CPU * cpus;
 
 /** How many idle sandboxes the machine has pids for. */
-export const roomForSandboxes = ({ pids }: Machine): number =>
-  Math.floor((USABLE * pids) / PIDS_PER_CONTAINER);
+export const roomForSandboxes = ({ pids }: Machine, pidsEach: number): number =>
+  Math.floor((USABLE * pids) / pidsEach);
 
 /** One run's place in the queue. */
 export interface Lane {

@@ -2,6 +2,7 @@ import { z } from "zod";
 import { forgetUse, lastUse } from "../engine/last-use.js";
 import { parseInput } from "../explain-issue.js";
 import type { Runtime } from "../rollout/runtime.js";
+import { backendInUse } from "../sandbox/backends/index.js";
 import type { RunSpec } from "./run-spec.js";
 
 const DAY_MS = 86_400_000;
@@ -31,6 +32,7 @@ export async function collectGarbage({ engine, store }: Runtime, options: GcOpti
   const before = (days: number) => Date.now() - (olderThan ?? days) * DAY_MS;
   // A snapshot goes with its last sandbox, unless its process died first.
   if (!dryRun && !options.among) await engine.images.sweep();
+  if (!dryRun) await backendInUse(engine)?.trim?.();
   const inUse = await engine.containers.inUse();
   const collect = async (
     found: { name: string; id: string; createdAt: number }[],

@@ -8,6 +8,7 @@ import type { Image } from "../image/build-image.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Runtime } from "../rollout/runtime.js";
+import { pidsPerSandbox } from "../sandbox/backends/index.js";
 import { Sandbox } from "../sandbox/sandbox.js";
 import { Snapshot } from "../sandbox/snapshot.js";
 import type { Session } from "../session/session.js";
@@ -74,7 +75,8 @@ export class LiveSandboxes {
   }
 
   get most(): number {
-    return Math.min(LIMITS.liveSandboxes, roomForSandboxes(this.runtime.engine.info));
+    const { engine } = this.runtime;
+    return Math.min(LIMITS.liveSandboxes, roomForSandboxes(engine.info, pidsPerSandbox(engine)));
   }
 
   async start(options: SandboxOptions): Promise<Sandbox> {

@@ -5,6 +5,7 @@ import { backOffMs } from "../back-off.js";
 import { type Failure, failureOf, ProctorError } from "../errors.js";
 import { type Outcome, playRollout } from "../rollout/rollout.js";
 import type { Runtime } from "../rollout/runtime.js";
+import { backendInUse } from "../sandbox/backends/index.js";
 import { type BuiltTask, buildTask } from "../session/built-task.js";
 import { agentContainerOf } from "../session/task-sandbox.js";
 import { Team } from "../session/team.js";
@@ -17,6 +18,9 @@ import type { RolloutGroup, RunSpec } from "./run-spec.js";
 
 /** The error codes that are worth a retry. Other infrastructure failures would only recur. */
 const RETRIED = ["engine_failed", "sandbox_lost", "model_failed", "at_capacity", "internal"];
+
+/** A rollout that outlives this many holders may be what kills them, so its retries count from then on. */
+const EXCUSED_LOSSES = 3;
 
 export type QueuedRollout = Pick<
   Rollout,
@@ -102,6 +106,8 @@ export class TeamRunner {
       job.onRollout(rollout);
     };
     const started = performance.now();
+    const losses = () => backendInUse(this.runtime.engine)?.losses ?? 0;
+    const lossesAtFirst = losses();
     // Tries on a worker that was lost do not count against the retries.
     for (let tries = earlier + 1, excused = earlier; !signal.aborted; tries++) {
       const running: Rollout = {
@@ -123,6 +129,7 @@ export class TeamRunner {
         ).catch(job.onBreak),
       );
       job.inputs.set(id, inputs);
+      const lossesBefore = losses();
       const agentName = `agent-${index + 1}`;
       const outcome: Outcome = await unlessAborted(this.#build(rolloutGroup), signal).then(
         (built) =>
@@ -143,11 +150,12 @@ export class TeamRunner {
       const { error } = outcome;
       if (error && signal.aborted) return;
       const isOurs = error?.blame === "infrastructure";
-      if (isOurs && (await this.#isExcused(error, signal))) excused++;
+      const lostHolder = losses() > lossesBefore && lossesBefore - lossesAtFirst < EXCUSED_LOSSES;
+      if (isOurs && ((await this.#isExcused(error, signal)) || lostHolder)) excused++;
       if (isOurs && RETRIED.includes(error.code) && tries - excused <= this.spec.retries) {
         store.trace.add(this.run, "dispatch.retrying", { rollout: id, error });
-        // The engine may have lost an image.
-        if (error.code === "engine_failed") this.#builds.clear();
+        // The engine may have lost an image, or the holder may have died during a build.
+        if (error.code === "engine_failed" || losses() > lossesBefore) this.#builds.clear();
         await sleep(backOffMs(tries - excused, { firstMs: 600 }), undefined, { signal });
         continue;
       }

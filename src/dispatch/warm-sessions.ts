@@ -46,9 +46,11 @@ export class WarmSessions {
   }
 
   /** Many sandboxes are never graded, so a task's graders are started ahead of time only once one has been. */
-  noteGrading({ plan, sandbox }: Session): void {
-    const demand = this.#demands.get(`${plan.id} ${sandbox.plan.writable !== undefined}`);
-    if (demand) demand.isGraded = true;
+  noteGrading({ plan }: Session): void {
+    for (const reuse of [true, false]) {
+      const demand = this.#demands.get(`${plan.id} ${reuse}`);
+      if (demand) demand.isGraded = true;
+    }
   }
 
   #demandFor(plan: SandboxTaskPlan, reuse: boolean): Demand {

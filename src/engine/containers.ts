@@ -31,6 +31,8 @@ export interface ContainerSpec {
   writable?: string[];
   /** A folder in memory, for root alone. */
   scratch?: string;
+  /** @internal Settings that override the ones above, for the containers of the direct backend. */
+  overrides?: Docker.HostConfig & { CgroupnsMode?: "private" };
 }
 
 export interface AttachedContainer {
@@ -138,6 +140,7 @@ export class Containers {
           // A closed connection must leave nothing for the next rollout to find.
           Sysctls: { "net.ipv4.tcp_max_tw_buckets": "0" },
         }),
+        ...spec.overrides,
       },
     };
     return { _query: {}, _body: body } as Docker.ContainerCreateOptions;
@@ -196,21 +199,21 @@ export class Containers {
   async fillVolume(volume: string, image: string, content: Readable | string): Promise<void> {
     // The engine copies what an image has at a mount into a volume that is empty.
     const path = typeof content === "string" ? content : "/volume";
-    const holder = await engineCall(
+    const copier = await engineCall(
       "create a container",
       this.#docker.createContainer({
         Image: image,
         Entrypoint: ["/never-started"],
-        Labels: ownedLabels({ "proctor.role": "holder" }),
+        Labels: ownedLabels({ "proctor.role": "copier" }),
         NetworkDisabled: true,
         HostConfig: { NetworkMode: "none", Mounts: [{ Type: "volume", Source: volume, Target: path }] },
       }),
     );
     try {
       if (typeof content !== "string")
-        await engineCall("fill a volume", holder.putArchive(content, { path }));
+        await engineCall("fill a volume", copier.putArchive(content, { path }));
     } finally {
-      await this.remove(holder.id);
+      await this.remove(copier.id);
     }
   }
 

@@ -25,6 +25,14 @@ export interface EngineInfo {
   unenforced: string[];
 }
 
+/** How the engine confines a container by default. */
+export interface Confinement {
+  /** Its security options, such as `name=apparmor` and `name=rootless`. */
+  options: string[];
+  /** The name of its default OCI runtime. */
+  runtime: string;
+}
+
 /** Linux's old default, for an engine whose machine cannot be asked. */
 const FEWEST_PIDS = 32_768;
 
@@ -40,6 +48,8 @@ export class Engine {
     readonly info: EngineInfo,
     docker: Docker,
     hasBuildKit: boolean,
+    /** @internal */
+    readonly confinement: Confinement,
   ) {
     this.#docker = docker;
     this.containers = new Containers(docker, info.cpus);
@@ -67,7 +77,8 @@ export class Engine {
       unenforced: Object.entries(enforced).flatMap(([limit, works]) => (works === false ? [limit] : [])),
     };
     const isPodman = about.Components?.some(({ Name }) => Name.includes("Podman")) ?? false;
-    return new Engine(host, info, docker, !isPodman);
+    const confinement = { options: system.SecurityOptions ?? [], runtime: system.DefaultRuntime ?? "runc" };
+    return new Engine(host, info, docker, !isPodman, confinement);
   }
 
   answers(): Promise<boolean> {

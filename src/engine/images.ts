@@ -180,13 +180,13 @@ export class Images {
     const options = {
       Image: image,
       Entrypoint: ["/never-started"],
-      Labels: ownedLabels({ "proctor.role": "holder" }),
+      Labels: ownedLabels({ "proctor.role": "copier" }),
     };
-    const holder = await engineCall("create a container", this.#docker.createContainer(options));
+    const copier = await engineCall("create a container", this.#docker.createContainer(options));
     try {
-      return await read((await engineCall(`read ${path}`, holder.getArchive({ path }))) as Readable);
+      return await read((await engineCall(`read ${path}`, copier.getArchive({ path }))) as Readable);
     } finally {
-      await engineCall("remove a container", holder.remove({ v: true }));
+      await engineCall("remove a container", copier.remove({ v: true }));
     }
   }
 }

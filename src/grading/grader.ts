@@ -1,4 +1,5 @@
 import type { Builder, Image } from "../image/build-image.js";
+import type { Backend } from "../sandbox/backend.js";
 import type { ContainerPlan } from "../sandbox/container.js";
 import type { SandboxHost } from "../sandbox/pool.js";
 import type { Sandbox, SandboxSpec } from "../sandbox/sandbox.js";
@@ -42,6 +43,7 @@ export interface TaskImages {
   builder: Builder;
   /** Starts the grader's containers. */
   host: SandboxHost;
+  backend: Backend;
   /** The image as the task describes it, with nothing added. */
   environment: Image;
   agent: Image;

@@ -4,6 +4,7 @@ import type { Ask, Shell } from "../graders/surroundings.js";
 import type { GraderInputs } from "../image/grader-image.js";
 import { GUEST, GUEST_PROGRAMS } from "../image/guest-volume.js";
 import { formatTreeLimits, GiB, LIMITS } from "../limits.js";
+import type { ResourceLimits } from "../sandbox/backend.js";
 import { ClippedOutput } from "../sandbox/clipped-output.js";
 import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
 import { quoted } from "../shell-quote.js";
@@ -86,4 +87,13 @@ export async function readLogs({ sandbox, signal }: Place, folder: string): Prom
     if (codeOf(error) !== "too_large") throw error;
     return [fileOf("not-kept.txt", `The eval logs were over the limit of ${formatTreeLimits(limits)}.\n`)];
   }
+}
+
+/** The disk space that even an empty file may take. */
+const BLOCK = 4096;
+
+/** A grader may write as much as the agent, on top of copies of the agent's work and of the files that it is given. */
+export function graderResources(resources: ResourceLimits, given: Tree): ResourceLimits {
+  const bytes = given.reduce((sum, entry) => sum + BLOCK + (entry.type === "file" ? entry.size : 0), 0);
+  return { ...resources, storage: resources.storage && 2 * resources.storage + bytes };
 }

@@ -13,7 +13,7 @@ import { WORKSPACE } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
 import type { Tree } from "../tree/tree.js";
 import type { Graded, StepGrader, TaskImages } from "./grader.js";
-import { type Grading, OVERHEAD } from "./grading.js";
+import { type Grading, graderResources, OVERHEAD } from "./grading.js";
 import { screenChanges } from "./screen-changes.js";
 import { handOverWorktree, onSnapshot, undoing } from "./system-grader.js";
 
@@ -38,20 +38,17 @@ async function placeChanges(sandbox: Sandbox, changes: Tree, signal?: AbortSigna
  */
 export async function buildWorktreeGrader(
   task: GraderInputs,
-  { builder, host, agent, reuse }: TaskImages,
+  { builder, host, backend, agent, reuse }: TaskImages,
   run: (grading: Grading) => Promise<Graded>,
   software?: GraderSoftware,
 ): Promise<StepGrader> {
   const { timeout, protect, isolation, expose } = task.config.grader;
   const volume = privateVolume(task);
-  const [image] = await Promise.all([
-    graderImage(builder, task, agent, software),
-    volume.ensure(builder.engine),
-  ]);
+  const [image] = await Promise.all([graderImage(builder, task, agent, software), backend.prepare(volume)]);
   const container = containerPlanOf({
     image: reuse ? await reusableImage(builder, image, "grader") : image,
     role: "grader",
-    resources: task.config.environment,
+    resources: graderResources(task.config.environment, task.seed),
     mounts: [{ volume, path: PRIVATE_MOUNT }],
     writable: reuse ? WRITABLE.grader : undefined,
     task: task.id,

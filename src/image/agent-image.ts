@@ -1,8 +1,8 @@
 import { WORKSPACE } from "../task/task.js";
-import { placedUnder, type Tree } from "../tree/tree.js";
-import { type Builder, buildImage, type Image } from "./build-image.js";
+import type { Tree } from "../tree/tree.js";
+import type { Builder, Image } from "./build-image.js";
 import { guestStep } from "./dockerfile.js";
-import { guestFiles } from "./guest-volume.js";
+import { addLayer } from "./layer.js";
 
 /** What the worktree held when the image was built. A submission is the difference from it. */
 export const BASELINE = "/.proctor-baseline";
@@ -21,25 +21,11 @@ export async function worktreeImage(
   { setup, user = parent.user || "0" }: WorktreePlan,
   { task, seed, timeout }: { task: string; seed: Tree; timeout: number },
 ): Promise<Image> {
-  return buildImage(builder, {
-    repository: "proctor/task",
-    title: `the image of ${task}`,
-    dockerfile: [
-      `FROM ${parent.name}`,
-      "USER 0:0",
-      `COPY seed ${WORKSPACE}`,
-      `WORKDIR ${WORKSPACE}`,
-      ...setup.map((line) => guestStep("shell", line)),
-      guestStep("seal", WORKSPACE, user, BASELINE),
-      `USER ${user}`,
-    ].join("\n"),
-    context: [
-      (await guestFiles(builder)).binary,
-      { type: "folder", path: "seed", mode: 0o755 },
-      ...placedUnder("seed", seed),
-    ],
-    parents: [parent],
-    online: setup.length > 0,
-    timeout,
-  });
+  const layer = {
+    ...{ repository: "proctor/task", title: `the image of ${task}`, timeout },
+    ...{ folder: WORKSPACE, files: seed, user, workdir: WORKSPACE },
+    applets: [["seal", WORKSPACE, user, BASELINE]],
+  };
+  const lines = setup.map((line) => guestStep("shell", line));
+  return addLayer(builder, parent, layer, lines.length > 0 ? { lines, online: true } : undefined);
 }

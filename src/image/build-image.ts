@@ -16,10 +16,24 @@ export interface Builder {
   log: Log;
   /** A task's own, which come before the machine's. */
   aliases?: Record<string, string>;
+  /** @internal Has the backend make an image's top layer, if it can do that without the engine. */
+  keepLayer?(image: Image): Promise<void>;
 }
 
 export interface Image extends ImageInfo {
   name: string;
+  /** @internal A layer that the engine does not have. `name` is then that of the engine's image below it. */
+  top?: { parent: Image; layer: Layer };
+}
+
+/** Files that are laid over an image, and applets of the guest that then run as root with no network. */
+export interface Layer extends Pick<Recipe, "repository" | "title" | "timeout"> {
+  folder: string;
+  files: Tree;
+  applets: string[][];
+  /** The user of the resulting image. The default is root. */
+  user?: string;
+  workdir?: string;
 }
 
 export interface Recipe {

@@ -9,7 +9,9 @@ const EMPTY_IMAGE = "proctor/empty:1";
 /** A volume that is filled once, and then only read. */
 export interface Volume {
   readonly name: string;
-  /** The volume to mount. The engine is asked each time, as the user may have pruned it. */
+  /** Its files, or the folder of an image that has them. */
+  readonly content: { tree: Tree } | { image: Image; folder: string };
+  /** The engine's volume to mount. The engine is asked each time, as the user may have pruned it. */
   ensure(engine: Engine): Promise<string>;
 }
 
@@ -26,6 +28,7 @@ export function volumeFromImage(purpose: string, image: Image, folder: string): 
   const name = `proctor-${purpose}-${contentHash(image.id, folder)}`;
   return {
     name,
+    content: { image, folder },
     ensure: (engine) =>
       published(engine, name, (volume) => engine.containers.fillVolume(volume, image.id, folder)),
   };
@@ -34,11 +37,11 @@ export function volumeFromImage(purpose: string, image: Image, folder: string): 
 /** A volume's content, ready to be asked for many times. */
 export class FilledVolume implements Volume {
   readonly name: string;
-  readonly #tree: Tree;
+  readonly content: { tree: Tree };
 
   constructor(purpose: string, tree: Tree) {
-    this.#tree = completed(tree);
-    this.name = `proctor-${purpose}-${hashTree(this.#tree)}`;
+    this.content = { tree: completed(tree) };
+    this.name = `proctor-${purpose}-${hashTree(this.content.tree)}`;
   }
 
   ensure(engine: Engine): Promise<string> {
@@ -46,7 +49,7 @@ export class FilledVolume implements Volume {
       await ensureImage(engine, EMPTY_IMAGE, () =>
         engine.images.import(EMPTY_IMAGE, packTree([fileOf("empty", "")])),
       );
-      await engine.containers.fillVolume(volume, EMPTY_IMAGE, packTree(this.#tree));
+      await engine.containers.fillVolume(volume, EMPTY_IMAGE, packTree(this.content.tree));
     };
     return published(engine, this.name, fill);
   }

@@ -5,6 +5,7 @@ import { BASE_IMAGE, resolveImage } from "./base-image.js";
 import { type Builder, buildImage, type Image } from "./build-image.js";
 import { guestStep } from "./dockerfile.js";
 import { GRADER_API, guestFiles, PYTHON_KIT } from "./guest-volume.js";
+import { addLayer, type BuildSteps, belowLayers } from "./layer.js";
 
 /** Runs submitted code. It is not the agent's user, who may own libraries that the grader imports. */
 export const SUBMISSION_USER = "60001:60001";
@@ -32,14 +33,7 @@ export type GraderInputs = Pick<
 /** What a grader needs in its layer: a virtual environment that `grader.setup` fills, or Node. */
 export type GraderSoftware = "venv" | "node";
 
-/** Steps that a kind of grader adds to the layer, and what they need. */
-interface Addition {
-  steps: string[];
-  context?: Tree;
-  parents?: Image[];
-}
-
-async function packagedPython(builder: Builder, { config }: GraderInputs): Promise<Addition> {
+async function packagedPython(builder: Builder, { config }: GraderInputs): Promise<BuildSteps> {
   const { setup } = config.grader;
   // Without a pip of its own, `pip install` would put the grader where submitted code can read it.
   const usesPip = setup.some((line) => /\bpip3?\b/.test(line.replaceAll(/\buv +pip\b/g, "")));
@@ -51,7 +45,8 @@ async function packagedPython(builder: Builder, { config }: GraderInputs): Promi
         ({ path }) => path.startsWith(GRADER_API) || path.includes("make_venv"),
       ),
     ),
-    steps: [
+    online: true,
+    lines: [
       `RUN --mount=type=bind,source=kit,target=/.proctor-kit ${makeVenv}`,
       `ENV PATH=${GRADER_VENV}/bin:$PATH VIRTUAL_ENV=${GRADER_VENV} UV_PROJECT_ENVIRONMENT=${GRADER_VENV}`,
       `ENV UV_OVERRIDE=${GRADER_VENV}/overrides.txt PIP_CONSTRAINT=${GRADER_VENV}/constraints.txt`,
@@ -62,7 +57,7 @@ async function packagedPython(builder: Builder, { config }: GraderInputs): Promi
 }
 
 /** The task's image need not have Node. A wheel has it as one file that runs in any image, which Debian's is not. */
-async function node(builder: Builder): Promise<Addition> {
+async function withNode(builder: Builder, parent: Image): Promise<Image> {
   const image = await buildImage(builder, {
     repository: "proctor/node",
     title: "Node, for TypeScript graders",
@@ -77,7 +72,15 @@ async function node(builder: Builder): Promise<Addition> {
     online: true,
     timeout: 1800,
   });
-  return { parents: [image], steps: [`COPY --from=${image.name} --chown=0:0 /node ${GRADER_NODE}`] };
+  return buildImage(builder, {
+    repository: "proctor/grader",
+    title: "an image with Node, for TypeScript graders",
+    dockerfile: `FROM ${parent.name}\nCOPY --from=${image.name} --chown=0:0 /node ${GRADER_NODE}`,
+    context: [],
+    parents: [parent, image],
+    online: false,
+    timeout: 1800,
+  });
 }
 
 /** What `proctor-run` reads: images/guest/submitted.go. */
@@ -99,9 +102,8 @@ export async function graderImage(
   agent: Image,
   software?: GraderSoftware,
 ): Promise<Image> {
-  const addition = software && (await (software === "venv" ? packagedPython(builder, task) : node(builder)));
   const protectedPaths = task.seed.map(({ path }) => path).filter(pathMatcher(task.config.grader.protect));
-  const layer: Tree = [
+  const files: Tree = [
     fileOf("submitted.json", submittedSettings(task, agent)),
     { type: "folder", path: "grader", mode: 0o700 },
     { type: "folder", path: "grader/run", mode: 0o700 },
@@ -109,24 +111,23 @@ export async function graderImage(
     fileOf("grader/protected.json", JSON.stringify(protectedPaths)),
     ...placedUnder("grader/source", task.graderSource),
   ];
-  return buildImage(builder, {
+  const layer = {
     repository: "proctor/grader",
     title: `the grader's layer of ${task.name}`,
-    dockerfile: [
-      `FROM ${agent.name}`,
-      "USER 0:0",
-      `COPY layer ${GRADER_LAYER}`,
-      ...(addition?.steps ?? []),
-      guestStep("own", WORKSPACE, SUBMISSION_USER),
-      ...(protectedPaths.length > 0 ? [guestStep("protect", WORKSPACE, PROTECTED)] : []),
-    ].join("\n"),
-    context: [
-      (await guestFiles(builder)).binary,
-      ...placedUnder("layer", layer),
-      ...(addition?.context ?? []),
-    ],
-    parents: [agent, ...(addition?.parents ?? [])],
-    online: software === "venv",
     timeout: task.config.environment.build_timeout,
-  });
+    folder: GRADER_LAYER,
+    files,
+    applets: [
+      ["own", WORKSPACE, SUBMISSION_USER],
+      ...(protectedPaths.length > 0 ? [["protect", WORKSPACE, PROTECTED]] : []),
+    ],
+  };
+  const parent =
+    software === "node" ? await belowLayers(builder, agent, (base) => withNode(builder, base)) : agent;
+  return addLayer(
+    builder,
+    parent,
+    layer,
+    software === "venv" ? await packagedPython(builder, task) : undefined,
+  );
 }

@@ -1,9 +1,18 @@
 import type { Duplex } from "node:stream";
+import { ProctorError } from "../errors.js";
 import type { Image } from "../image/build-image.js";
 import type { Volume } from "../image/filled-volume.js";
+import { formatBytes, LIMITS } from "../limits.js";
 import type { EnvironmentConfig } from "../task/config.js";
 
-export type ResourceLimits = Pick<EnvironmentConfig, "cpus" | "memory" | "pids" | "runtime">;
+export type ResourceLimits = Pick<EnvironmentConfig, "cpus" | "memory" | "pids" | "runtime"> & {
+  /** The bytes that a container may write. One that writes more is ended with `too_large`. */
+  storage?: number;
+};
+
+/** The engine's default, for an image that sets no PATH. */
+export const DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+export const HOSTS = "127.0.0.1\tlocalhost sandbox\n::1\tlocalhost ip6-localhost ip6-loopback\n";
 
 /** Everything about a container that is fixed when it starts. */
 export interface ContainerSpec {
@@ -22,7 +31,33 @@ export interface ContainerSpec {
   isSystem?: boolean;
 }
 
-/** The guest's standard streams. Writes to `socket` go to its stdin, and the guest exits when that closes. */
+/** The guest needs these to run commands as any user, to kill them, and to read and own their files. */
+const CAPABILITIES = ["SETUID", "SETGID", "KILL", "CHOWN", "DAC_OVERRIDE", "FOWNER"];
+/** Package managers and daemons expect root to have these. Docker's defaults also include NET_RAW and MKNOD. */
+const FOR_SYSTEMS = ["FSETID", "SETFCAP", "SETPCAP", "NET_BIND_SERVICE", "SYS_CHROOT", "AUDIT_WRITE"];
+
+export function capabilitiesOf({ isSystem }: Pick<ContainerSpec, "isSystem">): string[] {
+  return isSystem ? [...CAPABILITIES, ...FOR_SYSTEMS] : CAPABILITIES;
+}
+
+export function overStorage(limit: number, role: ContainerSpec["role"] = "agent"): ProctorError {
+  const owner = role === "agent" ? "sandbox" : role;
+  const message = `The ${owner}'s changes are over the limit of ${formatBytes(limit)} (environment.storage).`;
+  return new ProctorError("too_large", message, {
+    blame: role === "agent" || role === "grader" ? role : "task",
+  });
+}
+
+export function checkRoomForLayer({ layers }: Pick<Image, "layers">): void {
+  if (layers < LIMITS.layers) return;
+  const message = `A snapshot adds a layer to its image, and this one has the limit of ${LIMITS.layers}. Fork an earlier sandbox.`;
+  throw new ProctorError("too_large", message);
+}
+
+/**
+ * The guest's standard streams. Writes to `socket` go to its stdin, and the guest exits when that closes.
+ * A backend that knows why a container ended destroys the socket with a `ProctorError`.
+ */
 export interface GuestStdio {
   socket: Duplex;
   /** Splits what is read from `socket` into stdout and stderr. */
@@ -31,15 +66,33 @@ export interface GuestStdio {
 
 /** Starts containers. Commands, files and connections all go through the guest, so a backend knows nothing of them. */
 export interface Backend {
+  /** The processes and threads that an idle container takes from the machine. */
+  readonly pidsEach: number;
+  /** Whether a container is slow enough to start that resetting a used one is worthwhile. */
+  readonly reuses: boolean;
+  /** Makes a volume ahead of its first use. */
+  prepare(volume: Volume): Promise<void>;
+  /** Makes an image's top layer. It is absent if the engine has to build every layer. */
+  keepLayer?(image: Image): Promise<void>;
   /** Starts a container whose first process is `guest serve`, as root. If it rejects, nothing is left behind. */
   start(spec: ContainerSpec, signal?: AbortSignal): Promise<RunningContainer>;
+  /** How often it has lost all of its containers at once, while the engine stayed up. */
+  readonly losses?: number;
+  /** Frees the images and volumes that it keeps for containers to come. */
+  trim?(): Promise<void>;
+  /** Frees everything once its last container has ended. A later `start` still works. */
+  close?(): Promise<void>;
 }
 
 export interface RunningContainer {
   readonly id: string;
   readonly stdio: GuestStdio;
+  /** The folders that it can write but that a snapshot leaves out. */
+  readonly unsaved: string[];
+  /** Rejects, and ends the container, if it is over its storage limit now. */
+  checkStorage(): Promise<void>;
   /**
-   * Saves the root file system, without volumes and in-memory folders. The container keeps running. It rejects
+   * Saves the root file system, without the `unsaved` folders. The container keeps running. It rejects
    * with `too_large` if more than `limit` bytes differ from the image.
    */
   snapshot(limit: number, signal?: AbortSignal): Promise<RootSnapshot>;

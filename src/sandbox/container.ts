@@ -1,12 +1,11 @@
 import { z } from "zod";
 import { ProctorError } from "../errors.js";
 import type { Builder } from "../image/build-image.js";
-import type { ContainerSpec, RootSnapshot, RunningContainer } from "./backend.js";
+import { type ContainerSpec, HOSTS, type RootSnapshot, type RunningContainer } from "./backend.js";
 import { backendOf } from "./backends/index.js";
 import { FRAME } from "./frames.js";
 import { Pipe } from "./pipe.js";
 
-export const HOSTS = "127.0.0.1\tlocalhost sandbox\n::1\tlocalhost ip6-localhost ip6-loopback\n";
 /** If the control plane dies, its guests exit this many seconds apart. */
 const EXIT_SPACING = 0.1;
 const Greeting = z.object({ clock: z.int() });
@@ -57,7 +56,9 @@ export class Container {
     { from, signal }: { from?: RootSnapshot; signal?: AbortSignal } = {},
   ): Promise<Container> {
     const { bridged, writable } = plan;
-    const running = await (from ? from.fork(plan, signal) : backendOf(builder).start(plan, signal));
+    const running = await (from
+      ? from.fork(plan, signal)
+      : (await backendOf(builder, plan.resources)).start(plan, signal));
     const container = new Container(running, plan);
     try {
       const clock = await container.greet(0, bridged || writable ? "" : HOSTS);
@@ -84,6 +85,15 @@ export class Container {
 
   #reset(): Promise<z.output<typeof Reset>> {
     return this.pipe.request(FRAME.reset, { folders: this.plan.writable }, Reset.parse);
+  }
+
+  /** See `RunningContainer.unsaved`. */
+  get unsaved(): string[] {
+    return this.running.unsaved;
+  }
+
+  checkStorage(): Promise<void> {
+    return this.running.checkStorage();
   }
 
   /** Saves the root file system. See `RunningContainer.snapshot`. */

@@ -11,7 +11,7 @@ export interface Channel {
   isCommand?: boolean;
 }
 
-export type Send = (type: number, payload?: Buffer) => void;
+export type Send = ((type: number, payload?: Buffer) => void) & { channel: number };
 
 const REPLY_TIMEOUT_MS = 120_000;
 
@@ -27,7 +27,8 @@ export class Pipe {
   #failure: ProctorError | undefined;
   #onClosed!: (reason: ProctorError) => void;
 
-  constructor({ socket, output }: GuestStdio) {
+  /** `container` names what is at the other end, for the message that says it has ended. */
+  constructor({ socket, output }: GuestStdio, container = "its container") {
     this.#socket = socket;
     this.closed = new Promise((resolve) => {
       this.#onClosed = resolve;
@@ -45,9 +46,13 @@ export class Pipe {
         this.lose(`its guest broke the protocol: ${messageOf(error)}`);
       }
     });
-    const ended = () => this.lose(`its container ended${lastWords && `, saying: ${lastWords.trim()}`}`);
+    const ended = () => this.lose(`${container} ended${lastWords && `, saying: ${lastWords.trim()}`}`);
     socket.on("end", ended).on("close", ended);
-    socket.on("error", (error) => this.lose(`the connection to the engine broke: ${error.message}`));
+    socket.on("error", (error) =>
+      error instanceof ProctorError
+        ? this.close(error)
+        : this.lose(`the connection to the engine broke: ${error.message}`),
+    );
     socket.write(MARKER);
   }
 
@@ -63,7 +68,7 @@ export class Pipe {
     if (this.#failure) throw this.#failure;
     const id = ++this.#lastChannel;
     this.#channels.set(id, channel);
-    return (type, payload = Buffer.alloc(0)) => {
+    const send = (type: number, payload: Buffer = Buffer.alloc(0)) => {
       if (!this.#channels.has(id)) return;
       // Frames of one tick leave in one write, which is one trip through the engine.
       if (this.#socket.writableCorked === 0) {
@@ -72,6 +77,7 @@ export class Pipe {
       }
       this.#socket.write(encodeFrame({ type, channel: id, payload }));
     };
+    return Object.assign(send, { channel: id });
   }
 
   /** Sends one frame, and gives the reply as `read` understands it. */

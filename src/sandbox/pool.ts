@@ -24,10 +24,11 @@ const keyOf = ({
   task,
   role,
   image,
-  resources: { cpus, memory, pids, runtime },
+  resources: { cpus, memory, pids, runtime, storage },
   bridged,
   writable,
-}: ContainerPlan) => [task, role, image.id, cpus, memory, pids, runtime, bridged, writable].join(" ");
+}: ContainerPlan) =>
+  [task, role, image.id, cpus, memory, pids, runtime, storage, bridged, writable].join(" ");
 
 /** Containers that wait for a sandbox: new ones started ahead, and used ones that were reset. */
 export class Pool {

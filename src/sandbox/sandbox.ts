@@ -6,11 +6,11 @@ import { ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Network } from "../task/network.js";
-import type { RootSnapshot } from "./backend.js";
+import { HOSTS, type RootSnapshot } from "./backend.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, checkCommand, type ExecResult, type SpawnOptions } from "./command.js";
 import { CommandChannel, type Consumer, type SpawnRequest } from "./command-channel.js";
-import { Container, type ContainerPlan, HOSTS } from "./container.js";
+import { Container, type ContainerPlan } from "./container.js";
 import { type Bytes, chunksOf, SandboxFiles } from "./files.js";
 import { FRAME } from "./frames.js";
 import type { Pipe } from "./pipe.js";
@@ -97,6 +97,7 @@ export class Sandbox implements AsyncDisposable {
   readonly files: SandboxFiles = new SandboxFiles(this);
   user: string;
   readonly cwd: string;
+  /** The engine's id for its container. On the direct backend it is a name that the engine does not know. */
   readonly containerId: string;
   /** Resolves when the sandbox is closed, expires or is lost. */
   readonly ended: Promise<unknown>;
@@ -268,6 +269,17 @@ export class Sandbox implements AsyncDisposable {
    */
   async endProcesses(peek: readonly string[] = []): Promise<Peeked> {
     return this.#pipe.request(FRAME.endAll, { peek }, Peeked.parse);
+  }
+
+  /** @internal Rejects, and ends the sandbox, if it is over its storage limit now. */
+  checkStorage(): Promise<void> {
+    if (this.#failure) throw this.#failure;
+    return this.#container.checkStorage();
+  }
+
+  /** @internal The folders that `snapshotRoot` leaves out. */
+  get unsaved(): string[] {
+    return this.#container.unsaved;
   }
 
   /** @internal Saves the root file system. `Snapshot.take` also saves what is mounted. */

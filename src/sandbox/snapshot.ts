@@ -18,7 +18,7 @@ async function packMounted(sandbox: Sandbox, folder: string, signal?: AbortSigna
     try {
       return { folder, archive: await buffer(sandbox.files.pack(folder, { user: ROOT, signal })) };
     } catch (error) {
-      if (codeOf(error) === "too_large") {
+      if (codeOf(error) === "too_large" && !sandbox.failure) {
         const message = `${folder} is over the limit of ${formatTreeLimits(LIMITS.upload)}.`;
         throw new ProctorError("too_large", message, { blame: "agent" });
       }
@@ -47,8 +47,7 @@ export class Snapshot implements AsyncDisposable {
     signal?: AbortSignal,
   ): Promise<Snapshot> {
     const { image, writable } = sandbox.plan;
-    const folders = [...(writable ?? []), ...image.volumes];
-    const mounted = await Promise.all(folders.map((folder) => packMounted(sandbox, folder, signal)));
+    const mounted = await Promise.all(sandbox.unsaved.map((folder) => packMounted(sandbox, folder, signal)));
     // A reused container's root is read-only, so those folders are all that can differ.
     return new Snapshot(
       host,

@@ -7,6 +7,7 @@ import type { Builder, Image } from "../image/build-image.js";
 import { environmentImage } from "../image/environment-image.js";
 import { reusableImage } from "../image/reusable-image.js";
 import { isReused, type SandboxTaskPlan } from "../plan/task-plan.js";
+import { backendOf } from "../sandbox/backends/index.js";
 import { startingAs } from "../sandbox/daemon.js";
 import type { SandboxHost } from "../sandbox/pool.js";
 
@@ -56,12 +57,18 @@ export async function buildTask(
   plan: SandboxTaskPlan,
   options: BuildOptions = {},
 ): Promise<BuiltTask> {
-  const builder = { engine: host.engine, log: host.log, aliases: plan.sandbox.aliases };
-  const reuse = isReused(plan, options.reuse);
+  const backend = await backendOf(host, plan.sandbox.resources);
+  const builder = {
+    engine: host.engine,
+    log: host.log,
+    aliases: plan.sandbox.aliases,
+    keepLayer: backend.keepLayer,
+  };
+  const reuse = isReused(plan, options.reuse) && backend.reuses;
   const buildOwn = async () => {
     const environment = await environmentImage(builder, plan.sandbox.image);
     const agent = await agentImageOf(builder, plan, environment, options.layer);
-    const graders = await gradersOf(plan, { builder, host, environment, agent, reuse });
+    const graders = await gradersOf(plan, { builder, host, backend, environment, agent, reuse });
     return { graders, agentImage: reuse ? await reusableImage(builder, agent, "agent") : agent };
   };
   const services = Object.entries(plan.sandbox.services).map(

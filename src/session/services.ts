@@ -59,7 +59,7 @@ export class Services {
       const image = { ...bare, user: settings.user ?? bare.user, workdir: settings.workdir ?? bare.workdir };
       const spec: SandboxSpec = {
         ...{ image, role: "service", isSystem: true, env: settings.env, network: settings.network, ttl: 0 },
-        resources: settings,
+        resources: { ...settings, storage: plan.storage },
         hosts: serviceHostsOf(plan),
         onConnection: (decision) => options.onConnection?.({ service: name, ...decision }),
         signal: options.signal,

@@ -5,6 +5,7 @@ import { GUEST_PROGRAMS } from "../image/guest-volume.js";
 import { NO_PRIVATE_FILES } from "../image/private-volume.js";
 import { WRITABLE } from "../image/reusable-image.js";
 import { gradingNeedsSandbox, type PlanStep } from "../plan/task-plan.js";
+import { DEFAULT_PATH } from "../sandbox/backend.js";
 import type { ContainerPlan } from "../sandbox/container.js";
 import { startUp } from "../sandbox/daemon.js";
 import { mirrorLoopback } from "../sandbox/forward.js";
@@ -15,9 +16,6 @@ import { packTree } from "../tree/pack-tree.js";
 import { beginStep } from "./begin-step.js";
 import type { BuiltTask } from "./built-task.js";
 import { Services, serviceHostsOf } from "./services.js";
-
-/** The engine's default, for an image that sets no PATH. */
-const DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 /** The files of a task's containers at one moment, by service name. The agent's container is `main`. */
 export interface TaskSnapshot extends AsyncDisposable {
@@ -32,12 +30,13 @@ export interface TaskSandboxOptions extends Pick<SandboxSpec, "id" | "ttl" | "si
 
 /** Describes the agent's container, which has the task's image and nothing private. */
 export function agentContainerOf({ agentImage: image, plan, graders, reuse }: BuiltTask): ContainerPlan {
-  const { isSystem, resources, network } = plan.sandbox;
+  const { isSystem, resources, storage, network } = plan.sandbox;
   const reserved = new Set(
     isSystem ? graders.flatMap((grader) => ("grade" in grader && grader.mountPoints) || []) : [],
   );
   return containerPlanOf({
-    ...{ image, isSystem, resources, network },
+    ...{ image, isSystem, network },
+    resources: { ...resources, storage },
     role: "agent",
     mounts: [...reserved].map((path) => ({ volume: NO_PRIVATE_FILES, path })),
     writable: reuse ? WRITABLE.agent : undefined,
@@ -121,6 +120,8 @@ export class TaskSandbox {
   ): Promise<Submission> {
     const { built, sandbox, services } = this;
     if (services?.failure) throw services.failure;
+    // The backend measures only now and then, and a score must not depend on whether it has done so yet.
+    await sandbox.checkStorage();
     // For a plain worktree the rollout has ended the processes already, which saves a round trip here.
     const needsSandbox = gradingNeedsSandbox(built.plan);
     const captured = await capture(step.capture, {

@@ -59,13 +59,13 @@ async function separateOf(reading: Reading, step: TomlStep | undefined): Promise
 
   const own = levels.find(({ environment }) => environment)?.environment;
   const environment = own ?? toml.environment;
-  const { cpus, memory, pids, runtime } = config.environment;
+  const { cpus, memory, pids, runtime, storage } = config.environment;
   const separate = {
     env: variablesFrom(environment.env, `${files.nameOf(TOML)}: verifier.environment.env`, host),
     workdir: environment.workdir,
     health: checkOf(environment.healthcheck),
     network: own && !reading.isSet("environment.network") ? baselineOf(own) : startup.network,
-    resources: { cpus, memory, pids, runtime, ...(own && resourcesOf(own)) },
+    resources: { cpus, memory, pids, runtime, storage, ...(own && resourcesOf(own)) },
   };
   for (const { environment, folder } of levels) {
     if (environment?.docker_image) return { ...separate, image: environment.docker_image };

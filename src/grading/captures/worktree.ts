@@ -18,7 +18,8 @@ export async function worktreeDiff(sandbox: Sandbox, signal?: AbortSignal): Prom
       return await readArchive(sandbox.files.pack(WORKSPACE, options), limits);
     } catch (cause) {
       signal?.throwIfAborted();
-      if (!(cause instanceof ProctorError) || cause.blame === "infrastructure") throw cause;
+      if (!(cause instanceof ProctorError) || cause.blame === "infrastructure" || sandbox.failure)
+        throw cause;
       if (codeOf(cause) === "too_large") throw submissionTooLarge(cause);
       if (codeOf(cause) === "conflict" && triesLeft > 0) continue;
       throw new ProctorError("bad_submission", `The worktree could not be read: ${messageOf(cause)}`, {

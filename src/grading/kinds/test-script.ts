@@ -17,7 +17,7 @@ import { packTree } from "../../tree/pack-tree.js";
 import { placedUnder, type Tree } from "../../tree/tree.js";
 import { placeArtifacts } from "../captures/artifacts.js";
 import type { Graded, GradingOptions, StepGrader, TaskImages } from "../grader.js";
-import { OVERHEAD, readClipped, readIfThere, readLogs } from "../grading.js";
+import { graderResources, OVERHEAD, readClipped, readIfThere, readLogs } from "../grading.js";
 import { parseReward, REWARD_FILES } from "../reward-file.js";
 import type { Submission } from "../submission.js";
 import { LOGS, TESTS } from "../test-folders.js";
@@ -95,7 +95,7 @@ async function runTests(
   const spec: Omit<SandboxSpec, "image"> = {
     role: "grader",
     isSystem: true,
-    resources: plan.resources,
+    resources: graderResources(plan.resources, tests ?? []),
     mounts: [{ volume, path: PRIVATE_MOUNT }],
     env: plan.containerEnv,
     network: plan.network,

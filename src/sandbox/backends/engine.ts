@@ -1,14 +1,20 @@
 import { AttachDecoder } from "../../engine/attach-decoder.js";
-import { ProctorError } from "../../errors.js";
 import type { Builder, Image } from "../../image/build-image.js";
 import { GUEST, GUEST_MOUNT, guestFiles } from "../../image/guest-volume.js";
-import { formatBytes, LIMITS } from "../../limits.js";
-import type { Backend, ContainerSpec, RootSnapshot, RunningContainer } from "../backend.js";
+import { defaultEnvironment } from "../../task/config.js";
+import {
+  type Backend,
+  type ContainerSpec,
+  capabilitiesOf,
+  checkRoomForLayer,
+  overStorage,
+  type RootSnapshot,
+  type RunningContainer,
+} from "../backend.js";
+import { watchStorage } from "./storage-watch.js";
 
-/** The guest needs these to run commands as any user, to kill them, and to read and own their files. */
-const CAPABILITIES = ["SETUID", "SETGID", "KILL", "CHOWN", "DAC_OVERRIDE", "FOWNER"];
-/** Package managers and daemons expect root to have these. Docker's defaults also include NET_RAW and MKNOD. */
-const FOR_SYSTEMS = ["FSETID", "SETFCAP", "SETPCAP", "NET_BIND_SERVICE", "SYS_CHROOT", "AUDIT_WRITE"];
+/** The threads of a shim and of a guest. */
+export const ENGINE_PIDS_EACH = 22;
 
 /** The engine never removes a volume that is mounted, so there is no need to ask whether these still exist. */
 const mounted = new Map<string, { name: string; users: number }>();
@@ -31,23 +37,34 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
     }),
   );
   const { image, bridged, writable, scratch } = spec;
-  const { cpus, memory, pids, runtime } = spec.resources;
+  const { cpus, memory, pids, runtime, storage = defaultEnvironment().storage } = spec.resources;
   const { id, socket } = await engine.containers.start(
     {
       image: image.id,
       entrypoint: [GUEST, "serve"],
       labels: { "proctor.role": spec.role },
-      capabilities: spec.isSystem ? [...CAPABILITIES, ...FOR_SYSTEMS] : CAPABILITIES,
+      capabilities: capabilitiesOf(spec),
       ...{ mounts, cpus, memory, pids, runtime, bridged, writable, scratch },
     },
     signal,
   );
   const unmounts = mounts.map(({ key, volume }) => noteMounted(key, volume));
+  const checkStorage = async () => {
+    // A reused container can write only to memory. Measuring fails if files vanish meanwhile, which proves nothing.
+    if (writable || (await engine.containers.changedBytes(id).catch(() => 0)) <= storage) return;
+    const error = overStorage(storage, spec.role);
+    socket.destroy(error);
+    throw error;
+  };
+  const stopWatching = watchStorage(checkStorage);
   return {
     id,
+    checkStorage,
     stdio: { socket, output: new AttachDecoder() },
+    unsaved: [...(writable ?? []), ...image.volumes],
     snapshot: (limit, signal) => commit(builder, id, image, limit, signal),
     remove({ isExiting }) {
+      stopWatching();
       for (const unmount of unmounts.splice(0)) unmount();
       return engine.containers.remove(id, isExiting);
     },
@@ -63,14 +80,8 @@ async function commit(
   signal?: AbortSignal,
 ): Promise<RootSnapshot> {
   const { containers, images } = builder.engine;
-  if (parent.layers >= LIMITS.layers) {
-    const message = `A snapshot adds a layer to its image, and this one has the limit of ${LIMITS.layers}. Fork an earlier sandbox.`;
-    throw new ProctorError("too_large", message);
-  }
-  if ((await containers.changedBytes(id)) > limit) {
-    const message = `The sandbox's changes are over the limit of ${formatBytes(limit)} (environment.storage).`;
-    throw new ProctorError("too_large", message, { blame: "agent" });
-  }
+  checkRoomForLayer(parent);
+  if ((await containers.changedBytes(id)) > limit) throw overStorage(limit);
   signal?.throwIfAborted();
   const image = { ...parent, ...(await containers.commit(id)), layers: parent.layers + 1 };
   return {
@@ -81,5 +92,10 @@ async function commit(
 
 /** Runs every sandbox as a container of the Docker engine. */
 export function engineBackend(builder: Builder): Backend {
-  return { start: (spec, signal) => start(builder, spec, signal) };
+  return {
+    pidsEach: ENGINE_PIDS_EACH,
+    reuses: true,
+    prepare: async (volume) => void (await volume.ensure(builder.engine)),
+    start: (spec, signal) => start(builder, spec, signal),
+  };
 }
