@@ -3,7 +3,7 @@ import { defineConfig } from "vitest/config";
 
 /** Signs that a test file needs an engine, Postgres or Chromium. */
 const NEEDS_ENGINE =
-  /\/support\/(browser|cli|control-plane|fleet|postgres)\.js"|\bProctor\.open\(|\bfindEngine\(/;
+  /\/support\/(backends|browser|cli|control-plane|fleet|postgres)\.js"|\bProctor\.open\(|\bfindEngine\(/;
 
 function tierOf(file: string) {
   if (file.endsWith(".release.test.ts")) return "release";

@@ -4,16 +4,17 @@ import { dirname, join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { contentHash } from "../content-hash.js";
 import { stateFolder } from "../engine/host.js";
-import { type Builder, buildImage, ensureImage, type Image } from "./build-image.js";
-import { DEBIAN_IMAGE, debianImage } from "./debian-image.js";
+import { BASE_IMAGE } from "./base-image.js";
+import { type Builder, buildImage, ensureImage, findImage, type Image } from "./build-image.js";
+import { debianImage } from "./debian-image.js";
 import { aptStep } from "./dockerfile.js";
 
 /**
  * Collects Debian's crun and the libraries that it loads. The program is not at its usual path, because a machine's
  * AppArmor profile for /usr/bin/crun would be stacked on each sandbox's, and would block signals.
  */
-const DOCKERFILE = [
-  `FROM ${DEBIAN_IMAGE}`,
+const STEPS = [
+  "USER 0:0",
   "ENV DEBIAN_FRONTEND=noninteractive",
   aptStep("crun"),
   "RUN install -D /usr/bin/crun /holder/runtime/crun \\",
@@ -22,12 +23,14 @@ const DOCKERFILE = [
 
 async function buildArchive(builder: Builder, path: string): Promise<void> {
   const { images } = builder.engine;
+  // An engine that was only given proctor/base need not make a bare Debian first.
+  const parent = (await findImage(builder.engine, BASE_IMAGE)) ?? (await debianImage(builder));
   const { name } = await buildImage(builder, {
     repository: "proctor/crun",
     title: "the holder's image",
-    dockerfile: DOCKERFILE,
+    dockerfile: `FROM ${parent.name}\n${STEPS}`,
     context: [],
-    parents: [await debianImage(builder)],
+    parents: [parent],
     online: true,
     timeout: 600,
   });
@@ -41,7 +44,7 @@ async function buildArchive(builder: Builder, path: string): Promise<void> {
 /** The image of a holder, which has crun and no shell. Its files are kept, so another engine needs no network for it. */
 export function holderImage(builder: Builder): Promise<Image> {
   const { engine } = builder;
-  const version = contentHash(DOCKERFILE).slice(0, 16);
+  const version = contentHash(STEPS).slice(0, 16);
   const name = `proctor/holder:${version}`;
   return ensureImage(engine, name, async () => {
     const archive = join(

@@ -40,7 +40,7 @@ export function capabilitiesOf({ isSystem }: Pick<ContainerSpec, "isSystem">): s
   return isSystem ? [...CAPABILITIES, ...FOR_SYSTEMS] : CAPABILITIES;
 }
 
-export function overStorage(limit: number, role: ContainerSpec["role"] = "agent"): ProctorError {
+export function overStorage(limit: number, role = "agent"): ProctorError {
   const owner = role === "agent" ? "sandbox" : role;
   const message = `The ${owner}'s changes are over the limit of ${formatBytes(limit)} (environment.storage).`;
   return new ProctorError("too_large", message, {
@@ -89,6 +89,8 @@ export interface RunningContainer {
   readonly stdio: GuestStdio;
   /** The folders that it can write but that a snapshot leaves out. */
   readonly unsaved: string[];
+  /** Whether /etc/hosts is filled in already, and is saved in snapshots. Otherwise the guest has to write it. */
+  readonly keepsHosts: boolean;
   /** Rejects, and ends the container, if it is over its storage limit now. */
   checkStorage(): Promise<void>;
   /**

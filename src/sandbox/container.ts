@@ -35,7 +35,7 @@ export class Container {
   #isExiting = false;
 
   private constructor(
-    private readonly running: RunningContainer,
+    readonly running: RunningContainer,
     readonly plan: ContainerPlan,
   ) {
     this.id = running.id;
@@ -61,7 +61,7 @@ export class Container {
       : (await backendOf(builder, plan.resources)).start(plan, signal));
     const container = new Container(running, plan);
     try {
-      const clock = await container.greet(0, bridged || writable ? "" : HOSTS);
+      const clock = await container.greet(0, bridged || writable || running.keepsHosts ? "" : HOSTS);
       // On tmpfs, a write through mmap does not update the modification time, so every file must be read.
       container.untouchedUntil = writable ? 0 : clock;
       const { failed } = writable ? await container.#reset() : {};
@@ -85,20 +85,6 @@ export class Container {
 
   #reset(): Promise<z.output<typeof Reset>> {
     return this.pipe.request(FRAME.reset, { folders: this.plan.writable }, Reset.parse);
-  }
-
-  /** See `RunningContainer.unsaved`. */
-  get unsaved(): string[] {
-    return this.running.unsaved;
-  }
-
-  checkStorage(): Promise<void> {
-    return this.running.checkStorage();
-  }
-
-  /** Saves the root file system. See `RunningContainer.snapshot`. */
-  snapshot(limit: number, signal?: AbortSignal): Promise<RootSnapshot> {
-    return this.running.snapshot(limit, signal);
   }
 
   /** Restores the container to its initial state. Returns the reason if that cannot be verified. */

@@ -168,7 +168,9 @@ export class Sandbox implements AsyncDisposable {
       : Container.start(host, containerPlanOf(spec), { from, signal }));
     const sandbox = new Sandbox(container, pool, spec);
     if (signal?.aborted) await sandbox.close().then(() => signal.throwIfAborted());
-    const hosts = Object.entries(spec.hosts ?? {}).map(([name, address]) => `${address}\t${name}\n`);
+    // A fork that has its parent's /etc/hosts has these names already, and perhaps some that the agent added.
+    const names = from && container.running.keepsHosts ? {} : spec.hosts;
+    const hosts = Object.entries(names ?? {}).map(([name, address]) => `${address}\t${name}\n`);
     if (ttl > 0 || hosts.length > 0)
       container.greet(ttl && ttl + 30, hosts.length > 0 ? HOSTS + hosts.join("") : "").catch(() => {});
     sandbox.useNetwork(spec.network);
@@ -274,18 +276,18 @@ export class Sandbox implements AsyncDisposable {
   /** @internal Rejects, and ends the sandbox, if it is over its storage limit now. */
   checkStorage(): Promise<void> {
     if (this.#failure) throw this.#failure;
-    return this.#container.checkStorage();
+    return this.#container.running.checkStorage();
   }
 
   /** @internal The folders that `snapshotRoot` leaves out. */
   get unsaved(): string[] {
-    return this.#container.unsaved;
+    return this.#container.running.unsaved;
   }
 
   /** @internal Saves the root file system. `Snapshot.take` also saves what is mounted. */
   snapshotRoot(limit: number, signal?: AbortSignal): Promise<RootSnapshot> {
     if (this.#failure) throw this.#failure;
-    return this.#container.snapshot(limit, signal);
+    return this.#container.running.snapshot(limit, signal);
   }
 
   /** Resolves once the container is removed, or reset for reuse. */

@@ -10,7 +10,7 @@ import { bash, providerServer } from "../support/provider-server.js";
 import { webServer } from "../support/web-server.js";
 
 const provider = await providerServer();
-const { proctor, docker, play, containersOf } = await openProctor();
+const { proctor, play, containersOf } = await openProctor();
 
 const input = z.object({
   job: z.string(),
@@ -82,9 +82,9 @@ test("cancelling reaches down, and the specialist's sandbox goes", async () => {
     signal: abort.signal,
     onEvent: (event) => events.push(event),
   });
-  const processes = async () =>
-    Promise.all((await containersOf()).map(({ Id }) => docker.getContainer(Id).top()));
-  await expect.poll(async () => JSON.stringify(await processes()), { timeout: 60_000 }).toContain("sleep 99");
+  await expect
+    .poll(async () => JSON.stringify(await containersOf()), { timeout: 60_000 })
+    .toContain("sleep 99");
   abort.abort();
   await expect(running).rejects.toThrow("aborted");
   await expect

@@ -74,9 +74,9 @@ test(
         }),
       );
     });
-    const rollout = await play(await taskOf(), { ...agent, model: "gemini-x", baseUrl: url });
+    const rollout = await play(await taskOf(), { ...agent, model: "gemini-2.5-flash", baseUrl: url });
     expect(rollout.error ?? rollout).toMatchObject({ score: 5, agent: { exitCode: 0 } });
-    expect(paths).toEqual(Array(2).fill("/models/gemini-x:generateContent"));
+    expect(paths).toEqual(Array(2).fill("/models/gemini-2.5-flash:generateContent"));
     const { steps, tools } = await proctor.trajectory(rollout.id);
     expect(steps.map(({ role }) => role)).toEqual(["system", "user", "assistant", "tool", "assistant"]);
     expect(tools.map(({ name }) => name)).toEqual(["bash"]);

@@ -2,6 +2,7 @@ import { readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { cli, startCli } from "../support/cli.js";
+import { engineContainersOf } from "../support/containers.js";
 import { openProctor } from "../support/control-plane.js";
 import { folderOf, taskFolder } from "../support/folders.js";
 
@@ -115,7 +116,7 @@ test("serve listens on loopback, keeps its token in a private file, and takes it
   const { code, stdout, stderr } = await ended;
   expect(code).toBe(0);
   expect(stdout + stderr).not.toContain(token);
-  expect(await containersOf(child.pid)).toEqual([]);
+  expect(await engineContainersOf(docker, child.pid)).toEqual([]);
 });
 
 describe("Leaks", () => {
@@ -143,17 +144,18 @@ describe("Leaks", () => {
     ]);
     const working = async () =>
       (await containersOf(child.pid)).filter(
-        ({ Labels, State }) => Labels["proctor.role"] === role && State === "running",
+        (each) => each.role === role && each.processes.includes("sleep"),
       );
     await expect.poll(working, { timeout: 90_000 }).toHaveLength(3);
-    const scratch = (await working()).map(
-      ({ Mounts }) => Mounts.find(({ Destination }) => Destination === "/scratch").Name,
+    const scratch = (await engineContainersOf(docker, child.pid)).flatMap(({ Mounts }) =>
+      Mounts.filter(({ RW }) => RW).map(({ Name }) => Name),
     );
+    expect(scratch).not.toEqual([]);
     child.kill(signal);
     const { code, json } = await ended;
     if (signal === "SIGINT") expect({ code, ...json().summary }).toMatchObject({ code: 1, cancelled: 3 });
 
-    await expect.poll(() => containersOf(child.pid), { timeout: 60_000 }).toEqual([]);
+    await expect.poll(() => engineContainersOf(docker, child.pid), { timeout: 60_000 }).toEqual([]);
     const left = async () =>
       (await docker.listVolumes()).Volumes.filter(({ Name }) => scratch.includes(Name));
     await expect.poll(left, { timeout: 20_000 }).toEqual([]);

@@ -9,7 +9,8 @@ import { Proctor } from "../../src/index.js";
 import { packagePath } from "../../src/package-root.js";
 import { Store } from "../../src/store/store.js";
 import { cli, startCli } from "../support/cli.js";
-import { openProctor } from "../support/control-plane.js";
+import { engineContainersOf } from "../support/containers.js";
+import { hostWith, openProctor } from "../support/control-plane.js";
 import { folderOf, taskFolder, taskOf, unique } from "../support/folders.js";
 import { closedGate } from "../support/gate.js";
 
@@ -56,7 +57,7 @@ test.each(["SIGINT", "SIGKILL"])(
     const resumed = await cli(["resume", "r", "--json"], { cwd });
     expect([resumed.code, resumed.json().summary]).toMatchObject([0, { scored: 6, mean: 2 }]);
     expect(await stored(cwd)).toEqual({ done: expect.arrayContaining(done), results: 6 });
-    await soon(() => containersOf(pid)).toEqual([]);
+    await soon(() => engineContainersOf(docker, pid)).toEqual([]);
   },
 );
 
@@ -128,6 +129,7 @@ test("when the engine goes away and comes back, a run waits, and spends no retry
   }).listen(path);
   const host = { ...thisHost(), env: { ...process.env, DOCKER_HOST: `unix://${path}` } };
   const gate = await closedGate();
+  const earlier = (await engineContainersOf(docker)).map(({ Id }) => Id);
   try {
     await using cutOff = await Proctor.open({ host, data: folderOf() });
     const id = await cutOff.runs.submit({
@@ -146,7 +148,7 @@ test("when the engine goes away and comes back, a run waits, and spends no retry
     expect((await cutOff.runs.result(id)).rollouts).toMatchObject(Array(2).fill({ score: 1, tries: 2 }));
   } finally {
     relay.close();
-    for (const { Id } of await containersOf())
+    for (const { Id } of (await engineContainersOf(docker)).filter(({ Id }) => !earlier.includes(Id)))
       await docker
         .getContainer(Id)
         .remove({ force: true })
@@ -172,7 +174,7 @@ test("a command ends even if the engine never answers the wait for a container's
   const { child, ended } = startCli(["validate", taskFolder()], { env: { DOCKER_HOST: `unix://${path}` } });
   try {
     await expect.poll(() => child.exitCode, { timeout: 30_000 }).toBe(0);
-    expect(await containersOf(child.pid)).toEqual([]);
+    expect(await engineContainersOf(docker, child.pid)).toEqual([]);
   } finally {
     child.kill("SIGKILL");
     await ended;
@@ -185,12 +187,9 @@ test("a lost container is retried, and a grader's crash is not", async () => {
   const tasks = [await taskOf({ environment: { network: gate.network } })];
   const id = await proctor.runs.submit({ tasks, agent: { command: gate.wait } });
   await soon(gate.waiting).toBe(1);
-  const agents = async () =>
-    (await containersOf()).filter(
-      ({ Labels, State }) => Labels["proctor.role"] === "agent" && State === "running",
-    );
+  const agents = async () => (await containersOf()).filter(({ role }) => role === "agent");
   await soon(agents).toHaveLength(1);
-  await docker.getContainer((await agents())[0].Id).kill();
+  await (await agents())[0].kill();
   gate.open();
   expect((await proctor.runs.result(id)).rollouts).toMatchObject([{ score: 1, tries: 2 }]);
   expect(
@@ -208,7 +207,7 @@ test("a task that cannot build fails once, not once for each rollout", async () 
 });
 
 test("gc removes what is old and unused, and a dry run nothing", async () => {
-  await using own = await Proctor.open({ data: folderOf() });
+  await using own = await Proctor.open({ host: hostWith("engine"), data: folderOf() });
   const text = unique();
   const fresh = await taskOf(
     { grader: { command: 'echo 1 > "$PROCTOR_RESULT"', args: { text } } },

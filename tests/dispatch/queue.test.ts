@@ -10,7 +10,7 @@ import { bash, providerServer } from "../support/provider-server.js";
 
 const cluster = await openCluster();
 const provider = await providerServer();
-const { containersOf, docker } = await openProctor();
+const { containersOf } = await openProctor();
 const tasks = [await taskOf({ environment: { reuse: true } })];
 
 const QUEUES = {
@@ -89,19 +89,12 @@ describe.each(Object.keys(QUEUES))("%s", async (kind) => {
 
   test("cancel ends a running agent's container, and resume plays only what has no result", async () => {
     provider.play({ text: "Done." }, bash("sleep 999"));
-    const earlier = new Set((await containersOf()).map(({ Id }) => Id));
+    const earlier = new Set((await containersOf()).map(({ id }) => id));
     const id = await runs.submit({ tasks: [await taskOf()], agent: "claude-x", repeat: 3, concurrency: 1 });
     await soon(() => provider.requests).toHaveLength(2);
     // A worker keeps a spare container for a while, so the agent's is known by its command.
-    const processesOf = ({ Id }) =>
-      docker
-        .getContainer(Id)
-        .top()
-        .catch(() => ({}));
-    const sleeping = async () => {
-      for (const each of await containersOf())
-        if (JSON.stringify(await processesOf(each)).includes("sleep 999")) return each.Id;
-    };
+    const sleeping = async () =>
+      (await containersOf()).find(({ processes }) => processes.includes("sleep 999"))?.id;
     await soon(sleeping).toBeDefined();
     const container = await sleeping();
     await runs.cancel(id);
@@ -110,11 +103,9 @@ describe.each(Object.keys(QUEUES))("%s", async (kind) => {
     await soon(() => parts.map((part) => (part.proctor ?? part).runs.count("running"))).toEqual(
       parts.map(() => 0),
     );
-    await soon(async () => (await containersOf()).map(({ Id }) => Id)).not.toContain(container);
+    await soon(async () => (await containersOf()).map(({ id }) => id)).not.toContain(container);
     const live = async () =>
-      (await containersOf()).filter(
-        ({ Id, Labels }) => !earlier.has(Id) && Labels["proctor.role"] === "agent",
-      );
+      (await containersOf()).filter(({ id, role }) => !earlier.has(id) && role === "agent");
     await soon(live).toEqual([]);
 
     provider.play({ text: "Done." });

@@ -9,8 +9,7 @@ import { imageOf, plainServerImage } from "../support/images.js";
 
 const { proctor, play, printedBy, containersOf } = await openProctor();
 const api = await openApi(proctor);
-const bridgesOf = async (pid?: number) =>
-  (await containersOf(pid)).filter(({ Labels }) => Labels["proctor.role"] === "bridge");
+const bridgesOf = async (pid?: number) => (await containersOf(pid)).filter(({ role }) => role === "bridge");
 const sandbox = await proctor.startSandbox({ image: "proctor/base" });
 const tools = sandboxTools(sandbox);
 const use = async (name: string, args: object, env = tools) => textOf(await env.callTool(name, args));

@@ -4,7 +4,9 @@ import { openClient } from "../../src/engine/client.js";
 import { findEngine } from "../../src/engine/discovery.js";
 import { thisHost } from "../../src/engine/host.js";
 import { OwnEngine } from "../../src/engine/own-engine.js";
+import { holderImage } from "../../src/image/holder-image.js";
 import { cli, startCli } from "../support/cli.js";
+import { sandboxesOf } from "../support/containers.js";
 import { openCluster, openHead, soon } from "../support/fleet.js";
 import { folderOf, taskFolder, taskOf } from "../support/folders.js";
 import { closedGate } from "../support/gate.js";
@@ -21,7 +23,8 @@ const dockers = {
   a: (await openClient(engines.a.info)).docker,
   b: (await openClient(engines.b.info)).docker,
 };
-await text(await dockers.b.loadImage(await dockers.a.getImage("proctor/base:latest").get()));
+for (const name of ["proctor/base:latest", (await holderImage({ engine: engines.a, log() {} })).name])
+  await text(await dockers.b.loadImage(await dockers.a.getImage(name).get()));
 
 const started = [];
 afterEach(async () => {
@@ -40,10 +43,7 @@ async function startWorker(name: "a" | "b", PROCTOR_DATABASE_URL: string, ...fla
   const worker = startCli(["worker", "--json", "--name", name, "--concurrency", "2", ...flags], { env });
   started.push(worker);
   await soon(() => worker.output.stdout || worker.child.exitCode).toBeTruthy();
-  const containers = async () =>
-    (await dockers[name].listContainers({ all: true })).filter(({ Labels }) =>
-      Labels["proctor.owner"]?.endsWith(`/${worker.child.pid}`),
-    );
+  const containers = () => sandboxesOf(dockers[name], worker.child.pid);
   return { ...worker, ...JSON.parse(worker.output.stdout || worker.output.stderr), containers };
 }
 
@@ -175,7 +175,5 @@ test("`proctor run` needs no engine in a fleet, and Ctrl-C ends its agent on the
   await soon(worker.containers).not.toEqual([]);
   endless.child.kill("SIGINT");
   expect((await endless.ended).json().status).toBe("cancelled");
-  await soon(async () =>
-    (await worker.containers()).filter(({ Labels }) => Labels["proctor.role"] === "agent"),
-  ).toEqual([]);
+  await soon(async () => (await worker.containers()).filter(({ role }) => role === "agent")).toEqual([]);
 });

@@ -9,7 +9,8 @@ import { cli } from "../support/cli.js";
 import { openProctor } from "../support/control-plane.js";
 import { folderOf, taskFolder, taskOf, unique } from "../support/folders.js";
 
-const { proctor, docker, lines, play, printedBy } = await openProctor();
+// On the direct backend a seed is in no image. tests/sandbox/backends/layers.test.ts covers that.
+const { proctor, docker, lines, play, printedBy } = await openProctor({ backend: "engine" });
 
 /** Which of some strings are anywhere in an image: in any layer, or in its history. */
 async function foundInImage(name: string, needles: string[]) {

@@ -2,6 +2,7 @@ import { describe, expect, test } from "vitest";
 import { connectImage, textOf } from "../../src/index.js";
 import { newClient, openApi } from "../support/api.js";
 import { cli, startCli } from "../support/cli.js";
+import { engineContainersOf } from "../support/containers.js";
 import { openProctor } from "../support/control-plane.js";
 import { openDoors } from "../support/doors.js";
 import { plainServerImage } from "../support/images.js";
@@ -80,9 +81,12 @@ test("a server gets only the variables that are named, and the engine never sees
       await connection.callTool("run", { code: '[os.environ.get(n) for n in ("TOKEN", "PROCTOR_NO_PULL")]' }),
     ),
   ).toBe("['s3cret', None]");
-  const about = await docker.getContainer((await containersOf())[0].Id).inspect();
-  expect(JSON.stringify(about)).not.toContain("s3cret");
-  expect(about.HostConfig).toMatchObject({ Memory: 2 ** 27, NetworkMode: "none", CapDrop: ["ALL"] });
+  const inspected = (await engineContainersOf(docker)).map(({ Id }) => docker.getContainer(Id).inspect());
+  expect(JSON.stringify([await Promise.all(inspected), await containersOf()])).not.toContain("s3cret");
+  const limit =
+    "[open(p).read() for p in ('/sys/fs/cgroup/memory.max', '/sys/fs/cgroup/memory/memory.limit_in_bytes') if os.path.exists(p)]";
+  const code = `[int(${limit}[0]), os.listdir('/sys/class/net')]`;
+  expect(textOf(await connection.callTool("run", { code }))).toBe(`[${2 ** 27}, ['lo']]`);
 });
 
 test("tools are chosen, transformed and prefixed, and one that is left out cannot be called", async () => {

@@ -4,7 +4,7 @@ import { packagePath } from "../../src/package-root.js";
 import { openProctor } from "../support/control-plane.js";
 import { taskOf } from "../support/folders.js";
 
-const { proctor, docker, play, containersOf, printedBy } = await openProctor();
+const { proctor, play, containersOf, printedBy } = await openProctor();
 
 test("each kind of agent is graded on what it leaves", async () => {
   const task = await taskOf(
@@ -78,15 +78,9 @@ test.each(["agent", "grader"])(
       retries: 0,
     });
     const find = async () =>
-      (await containersOf()).find(
-        ({ Labels, State }) => Labels["proctor.role"] === role && State === "running",
-      );
+      (await containersOf()).find((each) => each.role === role && each.processes.includes("sleep 100"));
     await expect.poll(find, { timeout: 60_000 }).toBeDefined();
-    const container = docker.getContainer((await find()).Id);
-    await expect
-      .poll(async () => JSON.stringify(await container.top()), { timeout: 60_000 })
-      .toContain("sleep 100");
-    await container.kill();
+    await (await find()).kill();
     expect((await playing).rollouts[0]).toMatchObject({
       status: "failed",
       score: null,

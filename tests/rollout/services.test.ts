@@ -14,8 +14,7 @@ import { plainServerImage } from "../support/images.js";
 const cluster = await openCluster();
 const { proctor, play, containersOf, printedBy } = await openProctor();
 const { url } = await openApi(proctor);
-const services = async () =>
-  (await containersOf()).filter(({ Labels }) => Labels["proctor.role"] === "service");
+const services = async () => (await containersOf()).filter(({ role }) => role === "service");
 const passes = (rollout) => expect(rollout.score, rollout.error?.message ?? rollout.log).toBe(1);
 
 describe("the example with Redis", async () => {

@@ -3,7 +3,7 @@ import { openProctor } from "../support/control-plane.js";
 import { taskOf } from "../support/folders.js";
 import { webServer } from "../support/web-server.js";
 
-const { proctor, docker, play, printedBy } = await openProctor();
+const { proctor, play, printedBy } = await openProctor();
 const allowed = await webServer((request, response) =>
   request.method === "POST" ? request.pipe(response) : response.end(`hello ${request.headers.host}`),
 );
@@ -56,13 +56,4 @@ test("a grader has no network, whatever the agent has", async () => {
   expect(
     (await play(await taskOf({ environment: { network: { allow: [allowed.host] } }, grader }))).score,
   ).toBe(7);
-});
-
-test("`bridge` gives a real interface, or says that the engine has no such network", async () => {
-  const hasBridge = (await docker.listNetworks()).some(({ Driver }) => Driver === "bridge");
-  const outcome = await proctor.startSandbox({ image: "proctor/base", network: "bridge" }).then(
-    async (bridged) => (await bridged.exec("ls /sys/class/net")).stdout,
-    (error) => error.message,
-  );
-  expect(outcome).toContain(hasBridge ? "eth0" : "this one has none");
 });

@@ -5,7 +5,7 @@ import { openProctor } from "../support/control-plane.js";
 import { folderOf, taskOf, unique } from "../support/folders.js";
 import { graderSource } from "../support/python-task.js";
 
-const { proctor, containersOf } = await openProctor();
+const { proctor, containersOf } = await openProctor({ backend: "engine" });
 const reusable = (config = {}, files = {}) =>
   taskOf(
     {

@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { openProctor } from "../support/control-plane.js";
 import { taskOf } from "../support/folders.js";
 
-const { proctor, docker, containersOf } = await openProctor();
+const { proctor, containersOf } = await openProctor();
 const image = "proctor/base";
 const limited = async (environment: object) => proctor.startSandbox({ task: await taskOf({ environment }) });
 
@@ -13,15 +13,9 @@ test("by default the user is not root, has no capability and cannot gain one, an
   const status = "grep -E '^(Uid|CapEff|CapBnd|NoNewPrivs)' /proc/self/status | cut -f2";
   // 0xeb: CHOWN, DAC_OVERRIDE, FOWNER, KILL, SETGID, SETUID.
   expect((await sandbox.exec(status)).stdout).toBe("1000\n0000000000000000\n00000000000000eb\n1\n");
-  const { HostConfig, Mounts } = await docker.getContainer(sandbox.containerId).inspect();
-  expect(HostConfig).toMatchObject({
-    NanoCpus: 1e9,
-    Memory: 2 ** 30,
-    MemorySwap: 2 ** 30,
-    PidsLimit: 512,
-    LogConfig: { Type: "none" },
-  });
-  expect(Mounts).toEqual([expect.objectContaining({ Type: "volume", Destination: "/.proctor", RW: false })]);
+  const limits =
+    "cd /sys/fs/cgroup; cat cpu.max cpu/cpu.cfs_quota_us memory.max memory/memory.limit_in_bytes pids.max pids/pids.max";
+  expect((await sandbox.exec(`(${limits}) | cut -d' ' -f1`)).stdout).toBe(`100000\n${2 ** 30}\n512\n`);
 });
 
 test("there is no network but the sandbox's own loopback, where localhost resolves", async () => {
@@ -99,7 +93,7 @@ test("a container that is killed from outside is the infrastructure's fault", as
     code: "sandbox_lost",
     blame: "infrastructure",
   });
-  await docker.getContainer(sandbox.containerId).kill();
+  await (await containersOf()).find(({ id }) => id === sandbox.containerId).kill();
   await lost;
 });
 

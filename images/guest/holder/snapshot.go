@@ -10,7 +10,8 @@ import (
 )
 
 // Snapshot copies what the sandbox has written into a new layer. The sandbox is paused meanwhile.
-// It fails with ErrOverStorage if the copy would take more than `limit` bytes. Zero is no limit.
+// It fails with ErrOverStorage if the copy would have more than `limit` bytes. Zero is no limit.
+// A sparse file counts in full, as it does in a snapshot by the engine.
 func (s *Sandbox) Snapshot(layer string, limit int64) error {
 	defer s.holder.walks.take()()
 	s.files.Lock()
@@ -37,7 +38,7 @@ type copier struct {
 
 func copyLayer(from, layer string, limit int64) (err error) {
 	const maxAttribute = 64 << 10
-	c := copier{used: usage{limit: limit}, names: make([]byte, maxAttribute), value: make([]byte, maxAttribute)}
+	c := copier{used: usage{limit: limit, countsHoles: true}, names: make([]byte, maxAttribute), value: make([]byte, maxAttribute)}
 	links := from + "/links"
 	if err := os.Mkdir(links, 0o700); err != nil {
 		return err

@@ -29,11 +29,17 @@ var ErrOverStorage = errors.New("over the storage limit")
 // usage adds up the space that files take. A file with several names counts once.
 type usage struct {
 	bytes, limit int64
-	linked       map[uint64]bool
+	// Whether a sparse file counts at its full length.
+	countsHoles bool
+	linked      map[uint64]bool
 }
 
 func (u *usage) add(stat *syscall.Stat_t) error {
 	size := max(stat.Blocks*512, entrySize)
+	if u.countsHoles {
+		// The sum must not overflow.
+		size = max(size, min(stat.Size, 1<<60))
+	}
 	if kindOf(stat) != syscall.S_IFDIR && stat.Nlink != 1 {
 		if u.linked == nil {
 			u.linked = map[uint64]bool{}

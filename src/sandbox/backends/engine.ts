@@ -59,6 +59,7 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
   const stopWatching = watchStorage(checkStorage);
   return {
     id,
+    keepsHosts: false,
     checkStorage,
     stdio: { socket, output: new AttachDecoder() },
     unsaved: [...(writable ?? []), ...image.volumes],

@@ -14,7 +14,7 @@ export interface AppletSandbox extends AsyncDisposable {
 }
 
 export async function startAppletSandbox(holder: Holder, request: SandboxRequest): Promise<AppletSandbox> {
-  const sandbox = await HeldSandbox.start(holder, request, "service");
+  const sandbox = await HeldSandbox.start(holder, request, "build");
   const pipe = new Pipe(sandbox.stdio);
   // Without a greeting, the guest would exit after two minutes.
   pipe.request(FRAME.hello, {}, () => {}).catch(() => {});

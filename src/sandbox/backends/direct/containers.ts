@@ -85,6 +85,7 @@ async function startOn(
       id: `${holder.id.slice(0, 12)}-${sandbox.name}`,
       stdio: sandbox.stdio,
       unsaved: [],
+      keepsHosts: true,
       checkStorage: () => sandbox.checkStorage(),
       snapshot: (limit, signal) => snapshot(site, sandbox, root, limit, signal),
       remove: () => (removal ??= sandbox.remove().then(release)),

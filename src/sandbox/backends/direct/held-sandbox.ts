@@ -19,6 +19,9 @@ export interface SandboxRequest {
   pids?: number;
 }
 
+/** The backend's own sandboxes build layers and check the holder. */
+type Role = ContainerSpec["role"] | "build";
+
 /** The holder has already taken the guest's standard error apart from its output. */
 const STDOUT_ALONE: GuestStdio["output"] = { decode: (data) => [{ isStdout: true, data }] };
 
@@ -31,7 +34,8 @@ export function newName(): string {
 
 /** One sandbox in a holder. Its channel carries the guest's standard streams, and ends when the sandbox is gone. */
 export class HeldSandbox {
-  readonly name = newName();
+  /** Also the name of its cgroup. */
+  readonly name: string;
   readonly stdio: GuestStdio;
   readonly #send: Send;
   readonly #started: Promise<void>;
@@ -41,8 +45,9 @@ export class HeldSandbox {
   private constructor(
     private readonly holder: Holder,
     private readonly request: SandboxRequest,
-    private readonly role: ContainerSpec["role"],
+    private readonly role: Role,
   ) {
+    this.name = `${role}-${newName()}`;
     const socket = new Duplex({
       read() {},
       writev: (pieces, done) => {
@@ -63,7 +68,7 @@ export class HeldSandbox {
     let onStarted: (() => void) | undefined;
     let lastWords = "";
     const { send, reply } = holder.open(
-      { start: { ...request, name: `s${this.name}` } },
+      { start: { ...request, name: this.name } },
       ({ type, payload }: Frame) => {
         if (type === FRAME.stdout) socket.push(payload);
         else if (type === FRAME.stderr) lastWords = `, saying: ${payload.toString().trim()}`;
@@ -87,11 +92,7 @@ export class HeldSandbox {
     });
   }
 
-  static async start(
-    holder: Holder,
-    request: SandboxRequest,
-    role: ContainerSpec["role"],
-  ): Promise<HeldSandbox> {
+  static async start(holder: Holder, request: SandboxRequest, role: Role): Promise<HeldSandbox> {
     const sandbox = new HeldSandbox(holder, request, role);
     await sandbox.#started;
     return sandbox;

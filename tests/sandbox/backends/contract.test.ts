@@ -1,14 +1,14 @@
-import { describe, expect, test } from "vitest";
-import { resolveImage } from "../../src/image/base-image.js";
-import { FilledVolume } from "../../src/image/filled-volume.js";
-import { MiB } from "../../src/limits.js";
-import { BACKENDS } from "../../src/sandbox/backends/index.js";
-import { CommandChannel } from "../../src/sandbox/command-channel.js";
-import { FRAME } from "../../src/sandbox/frames.js";
-import { Pipe } from "../../src/sandbox/pipe.js";
-import { defaultEnvironment } from "../../src/task/config.js";
-import { fileOf } from "../../src/tree/tree.js";
-import { openProctor } from "../support/control-plane.js";
+import { afterAll, describe, expect, test } from "vitest";
+import { resolveImage } from "../../../src/image/base-image.js";
+import { FilledVolume } from "../../../src/image/filled-volume.js";
+import { MiB } from "../../../src/limits.js";
+import { BACKENDS } from "../../../src/sandbox/backends/index.js";
+import { CommandChannel } from "../../../src/sandbox/command-channel.js";
+import { FRAME } from "../../../src/sandbox/frames.js";
+import { Pipe } from "../../../src/sandbox/pipe.js";
+import { defaultEnvironment } from "../../../src/task/config.js";
+import { fileOf } from "../../../src/tree/tree.js";
+import { openProctor } from "../../support/control-plane.js";
 
 const { proctor } = await openProctor();
 const image = await resolveImage(proctor, "proctor/base");
@@ -31,8 +31,9 @@ async function connect(starting) {
   return { container, pipe, run, [Symbol.asyncDispose]: () => container.remove({ isExiting: false }) };
 }
 
-describe.each(Object.entries(BACKENDS))("the %s backend", (_, open) => {
-  const backend = open(proctor);
+describe.each(Object.entries(BACKENDS))("the %s backend", async (_, open) => {
+  const backend = await open(proctor);
+  afterAll(() => backend.close?.());
 
   test("starts the guest as the first process, with no network and with read-only volumes", async () => {
     const mounts = [{ volume: new FilledVolume("test", [fileOf("given", "given\n")]), path: "/data" }];
