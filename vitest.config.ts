@@ -15,6 +15,9 @@ const files = readdirSync(new URL("tests", import.meta.url), { recursive: true, 
   .filter((path) => path.endsWith(".test.ts"))
   .map((path) => `tests/${path}`);
 
+/** Milliseconds. An engine in an emulated machine needs longer than the default. */
+const timeout = Number(process.env.PROCTOR_TEST_TIMEOUT_MS) || 180_000;
+
 const tier = (name: ReturnType<typeof tierOf>) => ({
   test: {
     name,
@@ -25,8 +28,8 @@ const tier = (name: ReturnType<typeof tierOf>) => ({
     env: { PROCTOR_NO_PULL: "1" },
     // Most of the time goes to the engine, which more workers do not speed up.
     maxWorkers: 2,
-    testTimeout: 180_000,
-    hookTimeout: 180_000,
+    testTimeout: timeout,
+    hookTimeout: timeout,
   },
 });
 
