@@ -1,3 +1,7 @@
+import { setTimeout as sleep } from "node:timers/promises";
+
+export const secondsSince = (start: number): number => (performance.now() - start) / 1000;
+
 export interface Timing {
   median: number;
   p95: number;
@@ -29,4 +33,29 @@ export async function timeInTurns<Name extends string>(
     return [name, { median: at(0.5), p95: at(0.95) }];
   });
   return Object.fromEntries(timings);
+}
+
+export interface Starter {
+  /** Runs before each turn, and is not timed. */
+  prepare?(turn: number): Promise<unknown>;
+  /** Is timed. It returns the function that removes what it started, which is not timed. */
+  start(turn: number): Promise<() => PromiseLike<unknown>>;
+}
+
+const [WARM_UP_TURNS, TURNS, PAUSE_MS] = [4, 15, 500];
+
+/** The median milliseconds that each contender takes to start something, after a pause that lets the machine go idle. */
+export async function timeFromIdle(contenders: Starter[]): Promise<number[]> {
+  const entries = contenders.map((contender) => ({ contender, times: [] as number[] }));
+  for (let turn = 0; turn < WARM_UP_TURNS + TURNS; turn++) {
+    for (const { contender, times } of entries) {
+      await contender.prepare?.(turn);
+      await sleep(PAUSE_MS);
+      const start = performance.now();
+      const remove = await contender.start(turn);
+      if (turn >= WARM_UP_TURNS) times.push(performance.now() - start);
+      await remove();
+    }
+  }
+  return entries.map(({ times }) => times.sort((a, b) => a - b)[Math.floor(TURNS / 2)] ?? Number.NaN);
 }

@@ -2,10 +2,14 @@ import { findEngine } from "../src/engine/discovery.js";
 import { thisHost } from "../src/engine/host.js";
 import { formatBytes } from "../src/limits.js";
 import { benchBridge } from "./bridge.js";
+import { benchCpu } from "./cpu.js";
 import { benchExec } from "./exec.js";
+import { benchFork } from "./fork.js";
+import { benchHarbor } from "./harbor.js";
+import { benchLive } from "./live.js";
 import { benchQueue } from "./queue.js";
 import { benchRollouts } from "./rollouts.js";
-import { benchLive, benchLongRun, benchStorage } from "./scale.js";
+import { benchLongRun, benchStorage } from "./scale.js";
 import { benchStandIn } from "./stand-in.js";
 import { benchViewer } from "./viewer.js";
 import { benchWarm } from "./warm.js";
@@ -13,7 +17,9 @@ import { benchWarm } from "./warm.js";
 // Usage: npm run bench [-- --large | NAME...]. Each benchmark says whether it met its target.
 const QUICK = {
   rollouts: benchRollouts,
+  cpu: benchCpu,
   warm: benchWarm,
+  fork: benchFork,
   storage: benchStorage,
   exec: benchExec,
   "stand-in": benchStandIn,
@@ -21,6 +27,7 @@ const QUICK = {
 };
 const BENCHMARKS = {
   ...QUICK,
+  harbor: benchHarbor,
   live: benchLive,
   "long-run": benchLongRun,
   queue: benchQueue,

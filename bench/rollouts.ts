@@ -1,13 +1,15 @@
 import type { Engine } from "../src/engine/engine.js";
 import { table } from "../src/format.js";
 import { openPeer, PEER } from "./peer.js";
-import { startServer } from "./server.js";
+import { type Backend, startServer } from "./server.js";
+import { verdict } from "./verdict.js";
 import { byDocker, dockerOn, overHttp, uploadTask } from "./work.js";
 
 const CONCURRENCIES = [2, 4, 8];
 /** Short turns, so that a machine whose speed drifts treats all alike. */
 const [ROUNDS, SECONDS] = [2, 6];
-const TARGETS = { fresh: 4, reused: 40 };
+const WARM_UP_SECONDS = 5;
+const TARGET = 15;
 
 type Rate = (concurrency: number, seconds: number) => Promise<number>;
 
@@ -26,24 +28,32 @@ const rateOf =
 
 /** A server of its own each time, so that no contender starts with, or runs beside, another's warm containers. */
 const onProctor =
-  (reuse: boolean): Rate =>
+  (backend: Backend, reuse = false): Rate =>
   async (concurrency, seconds) => {
-    await using server = await startServer();
+    await using server = await startServer(backend);
     const task = await uploadTask(server);
     const rate = rateOf(() => overHttp(server, task, reuse));
-    await rate(concurrency, reuse ? 5 : 2);
+    // The first rollout may build images and start a holder, which must not use up the warm-up.
+    await overHttp(server, task, reuse);
+    await rate(concurrency, WARM_UP_SECONDS);
     return await rate(concurrency, seconds);
   };
 
 /** Whole rollouts, each contender at the best of its concurrencies. */
 export async function benchRollouts(engine: Engine): Promise<boolean> {
   await using peer = await openPeer(engine);
-  const contenders = [
+  const others = [
     { name: "docker command", rate: rateOf(() => byDocker(dockerOn(engine), false)) },
     { name: "docker command, lean", rate: rateOf(() => byDocker(dockerOn(engine), true)) },
     { name: PEER, rate: peer.rate },
-    { name: "Proctor, fresh", rate: onProctor(false) },
-    { name: "Proctor, reused", rate: onProctor(true) },
+  ];
+  // These keep no process between turns, so one warm-up fills all the caches that they have.
+  for (const { rate } of others) await rate(1, WARM_UP_SECONDS);
+  const contenders = [
+    ...others,
+    { name: "Proctor, direct", rate: onProctor("direct") },
+    { name: "Proctor, engine", rate: onProctor("engine") },
+    { name: "Proctor, engine with reuse", rate: onProctor("engine", true) },
   ].map((contender) => ({ ...contender, rates: [] as number[] }));
   for (let round = 0; round < ROUNDS; round++)
     for (const [index, concurrency] of CONCURRENCIES.entries())
@@ -51,21 +61,20 @@ export async function benchRollouts(engine: Engine): Promise<boolean> {
         rates[index] = (rates[index] ?? 0) + (await rate(concurrency, SECONDS)) / ROUNDS;
 
   const best = contenders.map(({ rates }) => Math.max(...rates));
-  const [baseline = 0, , other = 0, fresh = 0, reused = 0] = best;
+  const [baseline = 0, , other = 0, direct = 0] = best;
   const rows = contenders.map(({ name, rates }, index) => [
     name,
     ...rates.map((rate) => rate.toFixed(2)),
     ((best[index] ?? 0) / baseline).toFixed(1),
   ]);
-  const isMet = fresh >= TARGETS.fresh * baseline && fresh > other && reused >= TARGETS.reused * baseline;
   console.log(
     table([
       ["Rollouts a second", ...CONCURRENCIES.map((count) => `${count} at once`), "Best / baseline"],
       ...rows,
     ]),
   );
-  console.log(
-    `Targets: fresh at least ${TARGETS.fresh} and ahead of the peer, reused at least ${TARGETS.reused}. ${isMet ? "Met" : "Missed"}.`,
+  return verdict(
+    direct >= TARGET * baseline && direct > other,
+    `direct at least ${TARGET}, and ahead of the peer`,
   );
-  return isMet;
 }

@@ -1,35 +1,16 @@
 import { equal } from "node:assert/strict";
-import { readdir, readFile } from "node:fs/promises";
 import { join } from "node:path";
 import Database from "libsql";
-import pLimit from "p-limit";
 import type { RunState } from "../src/dispatch/dispatcher.js";
 import type { Engine } from "../src/engine/engine.js";
-import { MiB } from "../src/limits.js";
 import { STORE_FILE } from "../src/tree/scan-folder.js";
 import { fileOf } from "../src/tree/tree.js";
+import { secondsSince } from "./compare.js";
+import { watchLeftovers } from "./leftovers.js";
+import { peakMiB } from "./machine.js";
 import { type BenchServer, startServer } from "./server.js";
-import { COMMANDS, uploadTask } from "./work.js";
-
-const secondsSince = (start: number) => (performance.now() - start) / 1000;
-const verdict = (isMet: boolean, target: string) => {
-  console.log(`Target: ${target}. ${isMet ? "Met" : "Missed"}.`);
-  return isMet;
-};
-
-/** Containers, and the shims that `docker ps` does not show. One that has ended and awaits its parent is gone. */
-async function leftOn(engine: Engine): Promise<number> {
-  const names = await Promise.all(
-    (await readdir("/proc")).map((pid) => readFile(`/proc/${pid}/stat`, "utf8").catch(() => "")),
-  );
-  return (
-    (await engine.containers.count()) + names.filter((name) => /\(containerd-shim\) [^Z]/.test(name)).length
-  );
-}
-
-async function peakMiB({ pid }: BenchServer): Promise<number> {
-  return (1024 * Number(/VmHWM:\s*(\d+)/.exec(await readFile(`/proc/${pid}/status`, "utf8"))?.[1])) / MiB;
-}
+import { verdict } from "./verdict.js";
+import { COMMANDS, dockerOn, uploadTask } from "./work.js";
 
 /** Follows a run's events to their end, as a client would. */
 async function run(server: BenchServer, settings: object): Promise<RunState & { results: number }> {
@@ -39,47 +20,18 @@ async function run(server: BenchServer, settings: object): Promise<RunState & { 
   return { ...JSON.parse(await server.send("GET", `/v1/runs/${id}`)), results };
 }
 
-export async function benchLive(engine: Engine): Promise<boolean> {
-  const [count, before] = [1000, await leftOn(engine)];
-  {
-    await using server = await startServer();
-    const task = await uploadTask(server);
-    let start = performance.now();
-    const ids = await pLimit(8).map(
-      Array(count).fill(task),
-      async () => (await server.post<{ id: string }>("/v1/sandboxes", { task })).id,
-    );
-    console.log(`${count} sandboxes started in ${secondsSince(start).toFixed(0)} s.`);
-    start = performance.now();
-    const ask = async (id: string) =>
-      equal(
-        (await server.post<{ stdout: string }>(`/v1/sandboxes/${id}/exec`, { command: `echo ${id}` })).stdout,
-        `${id}\n`,
-      );
-    await Promise.all(ids.map(ask));
-    console.log(
-      `All answered a command in ${secondsSince(start).toFixed(1)} s. The control plane took ${(await peakMiB(server)).toFixed(0)} MiB.`,
-    );
-    await pLimit(8).map(ids, (id) => server.send("DELETE", `/v1/sandboxes/${id}`));
-  }
-  const left = (await leftOn(engine)) - before;
-  console.log(`Containers and shims left: ${left}.`);
-  return verdict(left <= 0, `${count} answer, and none is left`);
-}
-
 export async function benchLongRun(engine: Engine): Promise<boolean> {
-  const before = await leftOn(engine);
+  const isNothingLeft = await watchLeftovers(dockerOn(engine));
   const measure = async (repeat: number) => {
     await using server = await startServer();
     const settings = {
       tasks: [await uploadTask(server)],
       agent: { command: COMMANDS.join("\n") },
-      reuse: true,
     };
     await run(server, settings);
     const start = performance.now();
     const { summary, results } = await run(server, { ...settings, repeat });
-    const [each, memory] = [(1000 * secondsSince(start)) / repeat, await peakMiB(server)];
+    const [each, memory] = [(1000 * secondsSince(start)) / repeat, peakMiB(server.pid)];
     const isWhole =
       results === repeat &&
       summary.scored === repeat &&
@@ -91,12 +43,13 @@ export async function benchLongRun(engine: Engine): Promise<boolean> {
     return { each, memory, isWhole };
   };
   const [small, large] = [await measure(1000), await measure(10_000)];
-  const left = (await leftOn(engine)) - before;
-  console.log(
-    `Time for each, large over small: ${(large.each / small.each).toFixed(2)}. Containers and shims left: ${left}.`,
-  );
+  console.log(`Time for each, large over small: ${(large.each / small.each).toFixed(2)}.`);
   return verdict(
-    small.isWhole && large.isWhole && left <= 0 && large.memory < 400 && large.each <= 1.2 * small.each,
+    (await isNothingLeft()) &&
+      small.isWhole &&
+      large.isWhole &&
+      large.memory < 400 &&
+      large.each <= 1.2 * small.each,
     "none lost or left, under 400 MiB, within 1.2",
   );
 }

@@ -23,8 +23,20 @@ export async function uploadTask(
   return (await server.post<{ id: string }>("/v1/tasks", archive)).id;
 }
 
-export async function overHttp(server: BenchServer, task: string, reuse: boolean): Promise<void> {
-  const sandbox = `/v1/sandboxes/${(await server.post<{ id: string }>("/v1/sandboxes", { task, reuse })).id}`;
+export async function startSandbox(
+  server: BenchServer,
+  settings: { task: string; reuse?: boolean },
+): Promise<string> {
+  return (await server.post<{ id: string }>("/v1/sandboxes", settings)).id;
+}
+
+/** Runs a command in a sandbox, and returns its stdout. */
+export async function execIn(server: BenchServer, sandbox: string, command: string): Promise<string> {
+  return (await server.post<{ stdout: string }>(`/v1/sandboxes/${sandbox}/exec`, { command })).stdout;
+}
+
+export async function overHttp(server: BenchServer, task: string, reuse = false): Promise<void> {
+  const sandbox = `/v1/sandboxes/${await startSandbox(server, { task, reuse })}`;
   for (const command of COMMANDS) await server.post(`${sandbox}/exec`, { command });
   const { score } = await server.post<{ score: number }>(`${sandbox}/grade`, {});
   await server.send("DELETE", sandbox);
@@ -41,12 +53,27 @@ export function dockerOn({ info }: Engine): Docker {
   };
 }
 
-export const START = ["run", "--detach", "--network=none", "proctor/base", "sleep", "600"];
+/** Starts an idle container with the docker command. Disposing of it removes the container and its volumes. */
+export async function runContainer(
+  docker: Docker,
+  image = "proctor/base",
+  flags: string[] = [],
+): Promise<AsyncDisposable & { id: string }> {
+  const id = String(
+    await docker(["run", "--detach", "--network=none", ...flags, image, "sleep", "600"]),
+  ).trim();
+  return {
+    id,
+    async [Symbol.asyncDispose]() {
+      await docker(["rm", "--force", "--volumes", id]);
+    },
+  };
+}
 
 /** `run`, `exec`, `cp` and `rm` for the agent and for the grader. When `lean`, the grader is one `run`, fed on stdin. */
 export async function byDocker(docker: Docker, lean: boolean): Promise<void> {
   const ids: string[] = [];
-  const start = async () => ids[ids.push(String(await docker(START)).trim()) - 1] as string;
+  const start = async () => ids[ids.push((await runContainer(docker)).id) - 1] as string;
   try {
     const agent = await start();
     for (const command of COMMANDS) await docker(["exec", agent, "bash", "-c", command]);
