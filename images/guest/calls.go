@@ -51,8 +51,8 @@ func nextConnection(listener *stream) (from, to *stream, err error) {
 	if err != nil || errno != 0 {
 		return nil, nil, fmt.Errorf("no connection could be accepted: %v %v", err, errno)
 	}
-	closeLock.Lock()
-	defer closeLock.Unlock()
+	systemCallLock.Lock()
+	defer systemCallLock.Unlock()
 	return newStream(int(first)), newStream(int(second)), nil
 }
 

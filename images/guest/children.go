@@ -7,6 +7,7 @@ import (
 	"sync"
 	"syscall"
 	"time"
+	"unsafe"
 )
 
 // How long to wait for killed processes to go: one stuck in the kernel must not hang the guest.
@@ -62,9 +63,11 @@ func (all *children) reap() bool {
 	defer all.lock.Unlock()
 	for {
 		var status syscall.WaitStatus
-		pid, err := syscall.Wait4(-1, &status, syscall.WNOHANG|syscall.WALL, nil)
+		const anyChild = ^uintptr(0)
+		result, _, errno := syscall.RawSyscall6(syscall.SYS_WAIT4, anyChild, uintptr(unsafe.Pointer(&status)), syscall.WNOHANG|syscall.WALL, 0, 0, 0)
+		pid := int(result)
 		if pid <= 0 {
-			return err != syscall.ECHILD
+			return errno != syscall.ECHILD
 		}
 		if ended := all.waiting[pid]; ended != nil {
 			delete(all.waiting, pid)

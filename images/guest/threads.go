@@ -11,11 +11,15 @@ import (
 
 // Go dies when it wants a thread and the pids limit refuses one. It wants one whenever a
 // goroutine lingers in a system call, so the guest makes spare threads at start-up and keeps
-// the number of such goroutines below that: streams use raw calls, which never hand the
-// processor over, and all other calls are made under one of three locks.
-const spareThreads = 6
+// the number of such goroutines to two: the one that reads frames, and the holder of
+// systemCallLock. Streams and reaping use raw calls, which never hand the processor over.
+// A third thread waits in the poller, and a fourth runs everything else.
+//
+// With the runtime's own four, a guest has eight threads. That number decides how many
+// sandboxes fit a machine: see DIRECT_PIDS_EACH in src/sandbox/backends/direct/index.ts.
+const spareThreads = 4
 
-var closeLock sync.Mutex
+var systemCallLock sync.Mutex
 
 func makeSpareThreads() {
 	var held, released sync.WaitGroup
@@ -105,7 +109,7 @@ func (s *stream) pending() int {
 }
 
 func (s *stream) close() {
-	closeLock.Lock()
-	defer closeLock.Unlock()
+	systemCallLock.Lock()
+	defer systemCallLock.Unlock()
 	_ = s.file.Close()
 }

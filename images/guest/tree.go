@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"os"
 	"strconv"
-	"sync"
 	"syscall"
 	"time"
 	"unsafe"
@@ -18,8 +17,6 @@ const (
 	firstTag    = 1 << 40
 	tagRange    = 1 << 32
 )
-
-var scanLock sync.Mutex
 
 func tagNextChild(tag uint64) {
 	var limit syscall.Rlimit
@@ -103,9 +100,9 @@ func (c *child) owns(pid int, all map[int]process) bool {
 // endTree stops the command's processes until no new one appears, so that none can fork
 // ahead of the scan, then kills them and waits until they are gone.
 func (c *child) endTree() {
-	scanLock.Lock()
-	defer scanLock.Unlock()
 	signalTree := func(signal syscall.Signal, seen map[int]bool) (fresh int) {
+		systemCallLock.Lock()
+		defer systemCallLock.Unlock()
 		_ = syscall.Kill(-c.pid, signal)
 		all := scanProcesses()
 		for pid := range all {

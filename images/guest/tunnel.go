@@ -32,13 +32,13 @@ func connect(name string) (from, to *stream, err error) {
 	family, target := socketAddress(at)
 	_, source := socketAddress(netip.AddrPortFrom(at.Addr(), 0))
 
-	closeLock.Lock()
+	systemCallLock.Lock()
 	fd, err := syscall.Socket(family, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC|syscall.SOCK_NONBLOCK, 0)
 	if err == nil {
 		_ = syscall.SetsockoptInt(fd, syscall.IPPROTO_TCP, syscall.TCP_NODELAY, 1)
 		from, err = newStream(fd), syscall.Bind(fd, source)
 	}
-	closeLock.Unlock()
+	systemCallLock.Unlock()
 	if from == nil {
 		return nil, nil, err
 	}
@@ -46,8 +46,8 @@ func connect(name string) (from, to *stream, err error) {
 	if err == nil {
 		_ = from.file.SetWriteDeadline(time.Now().Add(dialPatience))
 		late := from.raw.Write(func(uintptr) bool {
-			closeLock.Lock()
-			defer closeLock.Unlock()
+			systemCallLock.Lock()
+			defer systemCallLock.Unlock()
 			err = syscall.Connect(fd, target)
 			return err != syscall.EINPROGRESS && err != syscall.EALREADY && err != syscall.EINTR
 		})
@@ -58,8 +58,8 @@ func connect(name string) (from, to *stream, err error) {
 	if err == nil {
 		second, _, errno := syscall.RawSyscall(syscall.SYS_FCNTL, uintptr(fd), syscall.F_DUPFD_CLOEXEC, 0)
 		if errno == 0 {
-			closeLock.Lock()
-			defer closeLock.Unlock()
+			systemCallLock.Lock()
+			defer systemCallLock.Unlock()
 			return from, newStream(int(second)), nil
 		}
 		err = errno

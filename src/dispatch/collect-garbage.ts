@@ -32,7 +32,7 @@ export async function collectGarbage({ engine, store }: Runtime, options: GcOpti
   const before = (days: number) => Date.now() - (olderThan ?? days) * DAY_MS;
   // A snapshot goes with its last sandbox, unless its process died first.
   if (!dryRun && !options.among) await engine.images.sweep();
-  if (!dryRun) await backendInUse(engine)?.trim?.();
+  if (!dryRun) await backendInUse(engine)?.trim?.(before(1));
   const inUse = await engine.containers.inUse();
   const collect = async (
     found: { name: string; id: string; createdAt: number }[],

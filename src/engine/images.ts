@@ -1,7 +1,7 @@
 import type { Readable } from "node:stream";
 import type Docker from "dockerode";
 import { messageOf, ProctorError } from "../errors.js";
-import { engineCall, unlessMissing } from "./client.js";
+import { engineCall, statusOf, unlessMissing } from "./client.js";
 import type { Log } from "./host-program.js";
 import { isImageName } from "./image-name.js";
 import { isAbandoned, type Labels, OWNER, ownedLabels, SNAPSHOT } from "./labels.js";
@@ -37,6 +37,8 @@ export interface BuildSpec {
 }
 
 export class Images {
+  /** @internal Set by a backend that keeps images in use for sandboxes to come. It lets go of those. */
+  releaseIdle: (() => Promise<void>) | undefined;
   readonly #docker: Docker;
   readonly #hasBuildKit: boolean;
 
@@ -172,7 +174,14 @@ export class Images {
   }
 
   async remove(name: string): Promise<void> {
-    await engineCall(`remove ${name}`, unlessMissing(this.#docker.getImage(name).remove()));
+    const removal = () => unlessMissing(this.#docker.getImage(name).remove());
+    const retry = async (error: unknown) => {
+      // 409: a container has the image.
+      if (statusOf(error) !== 409 || !this.releaseIdle) throw error;
+      await this.releaseIdle();
+      return removal();
+    };
+    await engineCall(`remove ${name}`, removal().catch(retry));
   }
 
   /** Reads a file out of an image that Proctor itself built, as a tar. */

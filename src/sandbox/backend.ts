@@ -78,8 +78,8 @@ export interface Backend {
   start(spec: ContainerSpec, signal?: AbortSignal): Promise<RunningContainer>;
   /** How often it has lost all of its containers at once, while the engine stayed up. */
   readonly losses?: number;
-  /** Frees the images and volumes that it keeps for containers to come. */
-  trim?(): Promise<void>;
+  /** Frees what it keeps for containers to come and has not used since a time, given in milliseconds. */
+  trim?(unusedSince: number): Promise<void>;
   /** Frees everything once its last container has ended. A later `start` still works. */
   close?(): Promise<void>;
 }

@@ -17,7 +17,8 @@ test.each([
 });
 
 test("idle sandboxes are bounded by pids", () => {
-  expect([machine, { pids: 4096 }].map(roomForSandboxes)).toEqual([1191, 148]);
+  expect([machine, { pids: 4096 }].map((each) => roomForSandboxes(each, 22))).toEqual([1191, 148]);
+  expect(roomForSandboxes(machine, 8)).toBe(3276);
 });
 
 test("whatever the runs ask for, all get through and the machine is never over full", () =>

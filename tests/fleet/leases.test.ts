@@ -108,7 +108,7 @@ test("what no worker could play is refused before it is stored", async () => {
     getResponse = () => ({ text: "" });
   })();
   await expect(head.runs.submit({ tasks, agent })).rejects.toThrow("an object of this program");
-  const secret = { ...tasks[0], served: { holdsSecrets: true } };
+  const secret = { ...tasks[0], secrets: { KEY: "a value of this machine" } };
   await expect(head.runs.submit({ tasks: [secret], agent: "none" })).rejects.toThrow(
     "this machine's variables",
   );

@@ -127,7 +127,7 @@ test("a run gets one result for each rollout through kill -9, a pause beyond the
   const results = (await Promise.all([killed, a, b].map(finishedBy))).flat();
   expect(results.sort()).toEqual(rollouts.map(({ id }) => id).sort());
   expect([a, b].map(({ child }) => child.exitCode)).toEqual([null, null]);
-  expect(b.output.stderr.match(/Building the image of/g)).toHaveLength(1);
+  expect(b.output.stderr).not.toContain("Sandboxes start through the engine");
   await soon(() => query(url, "select id from bullmq.job")).toEqual([]);
   await soon(killed.containers).toEqual([]);
 });

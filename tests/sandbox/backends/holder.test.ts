@@ -80,7 +80,7 @@ test("layers and cgroups go with their sandboxes and snapshots, however deep the
   expect(await tracesOf(holder.Id)).toMatch(/\/agent-\w+/);
   await Promise.all([parent, ...forks].map((sandbox) => sandbox.close()));
   await proctor.pool.trim();
-  await proctor.gc({ among: [] });
+  await proctor.gc({ among: [], olderThan: 0 });
   expect(await filesOf(holder.Id, "/disk")).toEqual(["disk/", "disk/l/", "disk/l/empty/", "disk/s/"]);
   expect(await tracesOf(holder.Id)).not.toMatch(/\/(agent|grader|build)-\w+/);
   expect(await withRole("lender")).toEqual([]);

@@ -43,6 +43,7 @@ export async function directBackend(builder: Builder): Promise<Backend> {
     });
     return opening;
   };
+  builder.engine.images.releaseIdle = () => site.layers.trim();
   return {
     pidsEach: DIRECT_PIDS_EACH,
     reuses: false,
@@ -52,7 +53,7 @@ export async function directBackend(builder: Builder): Promise<Backend> {
     prepare: async (volume) => (await (await current()).layers.ofVolume(volume)).release(),
     keepLayer: async (image) => (await (await current()).layers.ofImage(image)).release(),
     start: async (spec, signal) => startContainer(await current(), spec, signal),
-    trim: () => site.layers.trim(),
+    trim: (unusedSince) => site.layers.trim(unusedSince),
     async close() {
       await opening?.catch(() => {});
       await site.holder.closeWhenIdle();

@@ -9,10 +9,12 @@ import { startAppletSandbox } from "./applets.js";
 import { newName } from "./held-sandbox.js";
 import type { Holder } from "./holder.js";
 
-/** A borrowed image costs a running container, so it is returned soon after its last use. */
-const BORROWED_IDLE_MS = 30_000;
-/** A built layer costs only disk space, and its files may have changed on this machine since. */
-const BUILT_IDLE_MS = 86_400_000;
+const IDLE_MS = {
+  /** A borrowed image costs a running container, so it is returned soon after its last use. */
+  borrowed: 10_000,
+  /** A built layer costs only disk space, and its files may have changed on this machine since. */
+  built: 86_400_000,
+};
 const ETC = { hostname: "sandbox\n", hosts: HOSTS };
 const VOLUME_FOLDER = "/volume";
 
@@ -29,7 +31,9 @@ interface Kept {
 
 interface Entry {
   made: Promise<Kept>;
+  isBorrowed: boolean;
   users: number;
+  releasedAt: number;
   expiry?: NodeJS.Timeout;
 }
 
@@ -46,11 +50,11 @@ export class Layers {
   constructor(private readonly holder: Holder) {}
 
   async ofImage({ id, top }: Image): Promise<Stack> {
-    if (!top) return this.#use(id, BORROWED_IDLE_MS, () => this.#borrow(id));
+    if (!top) return this.#use(id, "borrowed", () => this.#borrow(id));
     const below = await this.ofImage(top.parent);
     try {
       const build = () => this.#build(below.layers, environmentOf(top.parent), top.layer);
-      const own = await this.#use(id, BUILT_IDLE_MS, build);
+      const own = await this.#use(id, "built", build);
       return {
         layers: [...below.layers, ...own.layers],
         release() {
@@ -75,14 +79,15 @@ export class Layers {
       timeout: 3600,
     };
     return {
-      ...(await this.#use(name, BUILT_IDLE_MS, () => this.#build([], [], layer))),
+      ...(await this.#use(name, "built", () => this.#build([], [], layer))),
       folder: VOLUME_FOLDER,
     };
   }
 
-  /** Removes whatever no sandbox is using. */
-  async trim(): Promise<void> {
-    for (const [key, entry] of this.#entries) if (entry.users === 0) this.#evict(key, entry);
+  /** Returns the images that no sandbox is using, and removes the built layers that have been idle since a time. */
+  async trim(unusedSince = 0): Promise<void> {
+    for (const [key, entry] of this.#entries)
+      if (entry.users === 0 && (entry.isBorrowed || entry.releasedAt <= unusedSince)) this.#evict(key, entry);
     await Promise.all(this.#leaving);
   }
 
@@ -91,8 +96,13 @@ export class Layers {
     await this.holder.call("remove a layer", { drop: layer }).catch(() => {});
   }
 
-  async #use(key: string, idleMs: number, make: () => Promise<Kept>): Promise<Stack> {
-    const entry = this.#entries.get(key) ?? { made: make(), users: 0 };
+  async #use(key: string, kind: keyof typeof IDLE_MS, make: () => Promise<Kept>): Promise<Stack> {
+    const entry = this.#entries.get(key) ?? {
+      made: make(),
+      isBorrowed: kind === "borrowed",
+      users: 0,
+      releasedAt: 0,
+    };
     this.#entries.set(key, entry);
     entry.users++;
     clearTimeout(entry.expiry);
@@ -101,7 +111,9 @@ export class Layers {
       throw error;
     });
     const release = () => {
-      if (--entry.users === 0) entry.expiry = setTimeout(() => this.#evict(key, entry), idleMs).unref();
+      entry.releasedAt = Date.now();
+      if (--entry.users === 0)
+        entry.expiry = setTimeout(() => this.#evict(key, entry), IDLE_MS[kind]).unref();
     };
     return { layers: [layer], release };
   }
