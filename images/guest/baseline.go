@@ -26,23 +26,33 @@ type recorded struct {
 }
 
 func hashFile(path string) (hash [sha256.Size]byte, err error) {
-	file, _, err := openRegular(path, syscall.O_NOFOLLOW)
+	file, info, err := openRegular(path, syscall.O_NOFOLLOW)
 	if err != nil {
 		return hash, err
 	}
 	defer file.Close()
+	if err := spend(info.Size()); err != nil {
+		return hash, err
+	}
 	hasher := sha256.New()
-	_, err = io.Copy(hasher, file)
+	chunk := chunks.Get().(*[chunkSize]byte)
+	defer chunks.Put(chunk)
+	// Without the wrapper, the file would allocate a buffer of its own.
+	_, err = io.CopyBuffer(hasher, struct{ io.Reader }{file}, chunk[:])
 	hasher.Sum(hash[:0])
 	return hash, err
 }
 
 func loadBaseline(path string) (baseline, error) {
-	file, _, err := openRegular(path, 0)
+	file, info, err := openRegular(path, 0)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
+	// A decoded baseline takes several times the memory of its file.
+	if err := spend(4 * min(info.Size(), inlineBudget)); err != nil {
+		return nil, err
+	}
 	var loaded baseline
 	return loaded, gob.NewDecoder(file).Decode(&loaded)
 }

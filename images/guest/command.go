@@ -28,6 +28,9 @@ type spawnRequest struct {
 	Trusted bool `json:"trusted"`
 	// Without it, the command reads from /dev/null.
 	HasInput bool `json:"hasInput"`
+	// With this, Argv is an applet for root, and Input is all of its input. See inline.go.
+	Inline bool   `json:"inline"`
+	Input  []byte `json:"input"`
 	// Nobody looks at the output before the command ends.
 	Collected bool `json:"collected"`
 }
@@ -99,6 +102,12 @@ func startCommand(all *children, out *frameWriter, channel uint32, request spawn
 	var in *input
 	if request.HasInput {
 		in = forwardInput(newStream(ours[0]), out, channel)
+	}
+	if in != nil && request.Inline {
+		if len(request.Input) > 0 {
+			in.add(request.Input)
+		}
+		in.end()
 	}
 	return &command{
 		child:  started,

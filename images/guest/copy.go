@@ -31,7 +31,7 @@ func copyInto(to, from string) error {
 	if err != nil {
 		return err
 	}
-	entries, err := os.ReadDir(from)
+	entries, err := readFolder(from)
 	if err != nil {
 		return err
 	}
@@ -54,7 +54,9 @@ func copyEntry(to, from string, entry fs.DirEntry) error {
 	switch {
 	case err != nil:
 	case info.Mode().IsRegular():
-		err = errors.Join(copyBytes(to, from), copyAttributes(to, info))
+		if err = spend(info.Size()); err == nil {
+			err = errors.Join(copyBytes(to, from), copyAttributes(to, info))
+		}
 	case info.Mode()&fs.ModeSymlink != 0:
 		target, unread := os.Readlink(from)
 		owner := info.Sys().(*syscall.Stat_t)

@@ -51,10 +51,11 @@ func readFile(args []string) error {
 	if err != nil {
 		return err
 	}
+	defer file.Close()
 	if limit, _ := strconv.ParseInt(args[1], 10, 64); info.Size() > limit {
 		return fmt.Errorf("%s has %d bytes and the limit is %d: %w", args[0], info.Size(), limit, errTooLarge)
 	}
-	_, err = io.Copy(os.Stdout, file)
+	_, err = io.Copy(appletIO.out, file)
 	return err
 }
 
@@ -83,7 +84,8 @@ func writeFile(args []string) error {
 		return &os.PathError{Op: "write", Path: path, Err: errors.Unwrap(err)}
 	}
 	defer os.Remove(draft.Name())
-	if err := copyChunks(draft, bufio.NewReader(os.Stdin)); err != nil {
+	defer draft.Close()
+	if err := copyChunks(draft, bufio.NewReader(appletIO.in)); err != nil {
 		return err
 	}
 	mode := fs.FileMode(0o644)

@@ -39,7 +39,7 @@ type packer struct {
 // pack is the applet `pack REQUEST`. It writes a tar of a folder's files, folders and links.
 // What the baseline has and the folder lacks is a whiteout: a character device, as in overlayfs.
 func pack(args []string) error {
-	out := bufio.NewWriterSize(os.Stdout, chunkSize)
+	out := bufio.NewWriterSize(appletIO.out, appletIO.bufferSize())
 	p := packer{archive: tar.NewWriter(out)}
 	if err := json.Unmarshal([]byte(args[0]), &p.packRequest); err != nil {
 		return err
@@ -71,7 +71,7 @@ func (p *packer) touched(info fs.FileInfo) bool {
 
 // In a folder that may have been moved, files keep their times at other paths, so all are read.
 func (p *packer) walk(folder string, mayHaveMoved bool) error {
-	entries, err := os.ReadDir(path.Join(p.Folder, folder))
+	entries, err := readFolder(path.Join(p.Folder, folder))
 	if err != nil {
 		return err
 	}

@@ -15,10 +15,11 @@ import (
 func probe(args []string) error {
 	memory, _ := strconv.ParseInt(args[0], 10, 64)
 	pids, _ := strconv.Atoi(args[1])
-	status, _ := os.ReadFile("/proc/self/status")
 	profile := readFirst("/proc/self/attr/apparmor/current", "/proc/self/attr/current")
+	// The sandbox's own filter refuses unshare, and the holder's refuses keyctl.
+	_, _, keyctl := syscall.RawSyscall(syscall.SYS_KEYCTL, 0, 0, 0)
 	switch {
-	case numberAfter(status, "Seccomp:") != 2 || syscall.Unshare(syscall.CLONE_NEWUSER) != syscall.EPERM:
+	case syscall.Unshare(0) != syscall.EPERM || keyctl != syscall.EPERM:
 		return errors.New("the seccomp filter is not enforced")
 	case args[3] != "" && strings.TrimSpace(profile) != args[3]+" (enforce)":
 		return fmt.Errorf("the AppArmor profile %s is not enforced", args[3])

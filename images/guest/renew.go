@@ -10,12 +10,12 @@ import (
 // empty is the applet `empty FOLDER...`. The folders themselves stay, as they may be mounts.
 func empty(folders []string) error {
 	for _, folder := range folders {
-		entries, err := os.ReadDir(folder)
+		entries, err := readFolder(folder)
 		if err != nil {
 			return err
 		}
 		for _, entry := range entries {
-			if err := os.RemoveAll(filepath.Join(folder, entry.Name())); err != nil {
+			if err := removeAll(filepath.Join(folder, entry.Name())); err != nil {
 				return err
 			}
 		}
@@ -34,7 +34,7 @@ func realFolder(path string) error {
 	if info, err := os.Lstat(path); err == nil && info.IsDir() {
 		return nil
 	}
-	return errors.Join(os.RemoveAll(path), os.Mkdir(path, 0o755))
+	return errors.Join(removeAll(path), os.Mkdir(path, 0o755))
 }
 
 // renew is the applet `renew FOLDER [SOURCE]`. The folder becomes a copy of the source, or else

@@ -51,8 +51,10 @@ func serve([]string) error {
 	if _, _, errno := syscall.RawSyscall(syscall.SYS_PRCTL, syscall.PR_SET_DUMPABLE, 0, 0); errno != 0 {
 		return errno
 	}
-	// Catch every signal and act on none. Ignoring them instead would pass on to children.
-	signal.Notify(make(chan os.Signal, 1))
+	// Catch the signals that would end or stop a Go program. Ignoring them instead would pass on to children.
+	signal.Notify(make(chan os.Signal, 1),
+		syscall.SIGHUP, syscall.SIGINT, syscall.SIGQUIT, syscall.SIGILL, syscall.SIGTRAP, syscall.SIGABRT, syscall.SIGBUS, syscall.SIGFPE,
+		syscall.SIGSEGV, syscall.SIGTERM, syscall.SIGSTKFLT, syscall.SIGSYS, syscall.SIGTSTP, syscall.SIGTTIN, syscall.SIGTTOU)
 	syscall.Umask(0o022)
 
 	s := &server{
@@ -92,7 +94,7 @@ func (s *server) handle(f frame) error {
 			s.accept(f.channel, request.Accept, request.Tunnel)
 		} else if request.Dial != "" {
 			s.dial(f.channel, request.Dial)
-		} else {
+		} else if !request.Inline || !s.runInline(f.channel, request) {
 			s.run(f.channel, request)
 		}
 	case frameReset:

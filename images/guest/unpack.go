@@ -35,7 +35,7 @@ func unpack(args []string) error {
 			return err
 		}
 	}
-	archive := tar.NewReader(bufio.NewReaderSize(os.Stdin, chunkSize))
+	archive := tar.NewReader(bufio.NewReaderSize(appletIO.in, appletIO.bufferSize()))
 	for {
 		header, err := archive.Next()
 		if err == io.EOF {
@@ -89,13 +89,13 @@ func (u unpacker) place(header *tar.Header, content io.Reader) error {
 		if u.reach(name, false) != nil {
 			return nil
 		}
-		return os.RemoveAll(path)
+		return removeAll(path)
 	}
 	if err := u.reach(name, true); err != nil {
 		return err
 	}
 	if old, err := os.Lstat(path); err == nil && !(old.IsDir() && header.Typeflag == tar.TypeDir) {
-		if err := os.RemoveAll(path); err != nil {
+		if err := removeAll(path); err != nil {
 			return err
 		}
 	}

@@ -1,15 +1,31 @@
 import { pipeline } from "node:stream/promises";
+import { readHead, rejoined } from "../bytes.js";
 import { type ErrorCode, ProctorError } from "../errors.js";
 import { GUEST } from "../image/guest-volume.js";
 import { KiB } from "../limits.js";
+import { unlessAborted } from "../unless-aborted.js";
 import { ClippedOutput } from "./clipped-output.js";
-import { type Command, limitsHit, type SpawnOptions } from "./command.js";
-import type { SandboxProcess } from "./process.js";
+import { limitsHit } from "./command.js";
+import type { CommandChannel, Consumer, SpawnRequest } from "./command-channel.js";
+import { inputOf } from "./process.js";
+
+export const ROOT = "0:0";
+/** Input up to this size goes with the request, so that the guest can run the applet without a new process. */
+const INLINE_INPUT = 48 * KiB;
+
+/** What an applet's request has of its own. The sandbox adds the rest. */
+export type AppletRequest = Pick<SpawnRequest, "inline" | "input" | "hasInput"> & {
+  argv: string[];
+  user?: string;
+};
 
 /** The part of a sandbox that applets need. */
-export interface Spawner {
-  spawn(command: Command, options: SpawnOptions): SandboxProcess;
+export interface AppletHost {
+  openApplet(request: AppletRequest, consume: Consumer, signal?: AbortSignal): CommandChannel;
 }
+
+/** How every applet is run. */
+export const AS_APPLET = { cwd: "/", timeout: 3600, trusted: true, collected: false };
 
 /** By exit code: images/guest/main.go. Any other failure is the sandbox's state getting in the way. */
 const ERRORS: Record<number, ErrorCode> = {
@@ -26,21 +42,49 @@ export interface AppletOptions {
 
 /** Runs one of the guest's applets and yields its output. It throws, at the end, if the applet failed. */
 export async function* runApplet(
-  sandbox: Spawner,
+  sandbox: AppletHost,
   args: string[],
   { user, signal, input }: AppletOptions & { input?: AsyncIterable<Uint8Array> },
 ): AsyncGenerator<Buffer> {
-  const running = sandbox.spawn([GUEST, ...args], { user, signal, cwd: "/", timeout: 3600, trusted: true });
-  const complaint = new ClippedOutput(4 * KiB);
-  running.stderr.on("data", (chunk) => complaint.add(chunk));
-  // If the input breaks, the applet sees it end early and cleans up, and that error is the one to report.
-  let inputError: unknown;
-  pipeline(input ?? [], running.stdin).catch((error) => {
-    inputError = error;
-  });
+  const start = input && (await unlessAborted(readHead(input, INLINE_INPUT), signal));
+  const inline = user === ROOT && !start?.rest;
+  const [output, complaint] = [[] as Buffer[], new ClippedOutput(4 * KiB)];
+  let [hasEnded, wake] = [false, () => {}];
+  const consume: Consumer = (name, data) => {
+    if (name === "stdout") output.push(data);
+    else complaint.add(data);
+    wake();
+    return name !== "stdout";
+  };
+  const request = { argv: [GUEST, ...args], user, hasInput: input !== undefined };
+  let channel: CommandChannel | undefined;
   try {
-    yield* running.stdout;
-    const exit = await running.exited;
+    channel = sandbox.openApplet(
+      inline ? { ...request, inline, input: start?.head.toString("base64") } : request,
+      consume,
+      signal,
+    );
+    const onEnd = () => {
+      hasEnded = true;
+      wake();
+    };
+    channel.exited.then(onEnd, onEnd);
+    // If the input breaks, the applet sees it end early and cleans up, and that error is the one to report.
+    let inputError: unknown;
+    if (start && !inline)
+      pipeline(rejoined(start), inputOf(channel)).catch((error) => {
+        inputError = error;
+      });
+    while (!hasEnded || output.length > 0) {
+      if (output.length === 0) {
+        channel.resume("stdout");
+        await new Promise<void>((resolve) => {
+          wake = resolve;
+        });
+      }
+      yield* output.splice(0);
+    }
+    const exit = await channel.exited;
     if (inputError) throw inputError;
     if (exit.exitCode === 0) return;
     const said = complaint.text().trim().split("\n")[0] || `${args[0]} ended with status ${exit.exitCode}`;
@@ -49,7 +93,7 @@ export async function* runApplet(
     signal?.throwIfAborted();
     throw error;
   } finally {
-    running.kill();
-    running.stdin.destroy();
+    channel?.kill();
+    start?.rest?.return?.().catch(() => {});
   }
 }

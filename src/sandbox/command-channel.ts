@@ -30,6 +30,9 @@ export interface SpawnRequest {
   trusted?: boolean;
   /** Without it, the command reads from /dev/null. */
   hasInput: boolean;
+  /** The guest may run this applet as root in its own process. `input` is then all of its input, in base64. */
+  inline?: boolean;
+  input?: string;
   /** Nobody looks at the output before the command ends, so the guest may hold some back. */
   collected: boolean;
 }

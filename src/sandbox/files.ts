@@ -1,8 +1,8 @@
 import { posix } from "node:path";
-import { buffer } from "node:stream/consumers";
+import { allBytes } from "../bytes.js";
 import { ProctorError } from "../errors.js";
 import { formatBytes, LIMITS, MiB, type TreeLimits } from "../limits.js";
-import { type AppletOptions, runApplet, type Spawner } from "./applet.js";
+import { type AppletHost, type AppletOptions, ROOT, runApplet } from "./applet.js";
 
 export type Bytes = string | Uint8Array | AsyncIterable<Uint8Array>;
 
@@ -52,7 +52,7 @@ export interface PackOptions extends AppletOptions {
 /** A sandbox's files, with the rights of its user. A relative path starts at its working folder. */
 export class SandboxFiles {
   /** @internal */
-  constructor(private readonly sandbox: Spawner & { cwd: string; untouchedUntil: number }) {}
+  constructor(private readonly sandbox: AppletHost & { cwd: string; untouchedUntil: number }) {}
 
   /** A file's bytes as they come. Anything but a regular file is refused, so a FIFO hangs nothing. */
   stream(path: string, options: AppletOptions & { limit?: number } = {}): AsyncGenerator<Uint8Array> {
@@ -61,13 +61,13 @@ export class SandboxFiles {
   }
 
   async read(path: string, options: AppletOptions & { limit?: number } = {}): Promise<Buffer> {
-    return buffer(this.stream(path, { limit: 256 * MiB, ...options }));
+    return allBytes(this.stream(path, { limit: 256 * MiB, ...options }));
   }
 
   /** Makes the folders on the way. The old content stands until all of the new has arrived. */
   async write(path: string, content: Bytes, options: AppletOptions = {}): Promise<void> {
     const input = withLengths(upTo(LIMITS.file, chunksOf(content), path));
-    await buffer(runApplet(this.sandbox, ["write", this.#resolve(path)], { ...options, input }));
+    await allBytes(runApplet(this.sandbox, ["write", this.#resolve(path)], { ...options, input }));
   }
 
   /** A tar of a folder's files, folders and links. */
@@ -94,14 +94,14 @@ export class SandboxFiles {
   ): Promise<void> {
     const { owner, user, signal } = options;
     const args = ["unpack", this.#resolve(folder), ...(owner ? [owner] : [])];
-    await buffer(
-      runApplet(this.sandbox, args, { user: owner ? "0:0" : user, signal, input: chunksOf(archive) }),
+    await allBytes(
+      runApplet(this.sandbox, args, { user: owner ? ROOT : user, signal, input: chunksOf(archive) }),
     );
   }
 
   /** @internal Runs one of the guest's applets, which need nothing of the image. */
   async asRoot(applet: string[], signal?: AbortSignal): Promise<void> {
-    await buffer(runApplet(this.sandbox, applet, { user: "0:0", signal }));
+    await allBytes(runApplet(this.sandbox, applet, { user: ROOT, signal }));
   }
 
   #resolve(path: string): string {

@@ -6,6 +6,7 @@ import { ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Network } from "../task/network.js";
+import { type AppletRequest, AS_APPLET, ROOT } from "./applet.js";
 import { HOSTS, type RootSnapshot } from "./backend.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, checkCommand, type ExecResult, type SpawnOptions } from "./command.js";
@@ -36,7 +37,7 @@ const Peeked = z.record(
 );
 export type Peeked = z.output<typeof Peeked>;
 
-export const ROOT = "0:0";
+export { ROOT };
 
 export interface SandboxSpec extends Omit<ContainerPlan, "bridged">, ProxyHooks {
   id?: string;
@@ -232,6 +233,16 @@ export class Sandbox implements AsyncDisposable {
       stderr: render(stderr),
       truncated: stdout.truncated || stderr.truncated,
     };
+  }
+
+  /** @internal */
+  openApplet(
+    { argv, user, ...rest }: AppletRequest,
+    consume: Consumer,
+    signal?: AbortSignal,
+  ): CommandChannel {
+    const request = { ...this.#requestFor(argv, { ...AS_APPLET, user, signal }), ...AS_APPLET, ...rest };
+    return new CommandChannel(this.#pipe, request, consume, signal);
   }
 
   #requestFor(command: Command, options: ExecOptions): Omit<SpawnRequest, "hasInput" | "collected"> {

@@ -121,7 +121,8 @@ export class TaskSandbox {
     const { built, sandbox, services } = this;
     if (services?.failure) throw services.failure;
     // The backend measures only now and then, and a score must not depend on whether it has done so yet.
-    await sandbox.checkStorage();
+    // A snapshot of the system has that check in it.
+    if (step.capture.kind !== "system") await sandbox.checkStorage();
     // For a plain worktree the rollout has ended the processes already, which saves a round trip here.
     const needsSandbox = gradingNeedsSandbox(built.plan);
     const captured = await capture(step.capture, {

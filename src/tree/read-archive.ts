@@ -1,8 +1,8 @@
 import { pipeline as connect } from "node:stream";
-import { buffer } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
 import { createGunzip } from "node:zlib";
 import { extract, type Header } from "tar-stream";
+import { allBytes, readHead, rejoined } from "../bytes.js";
 import { messageOf, ProctorError } from "../errors.js";
 import { formatTreeLimits, KiB, LIMITS, type TreeLimits } from "../limits.js";
 import { ancestorsOf, type Entry, fileOf, sorted, type Tree } from "./tree.js";
@@ -53,17 +53,8 @@ function entryOf(header: Header, content: Buffer, earlier: Map<string, Entry>): 
 }
 
 async function* gunzippedIfNeeded(source: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
-  const chunks = source[Symbol.asyncIterator]();
-  let head = Buffer.alloc(0);
-  while (head.length < 2) {
-    const next = await chunks.next();
-    if (next.done) break;
-    head = Buffer.concat([head, next.value]);
-  }
-  const whole = (async function* () {
-    yield head;
-    yield* { [Symbol.asyncIterator]: () => chunks };
-  })();
+  const start = await readHead(source, 2);
+  const [{ head }, whole] = [start, rejoined(start)];
   const isGzip = head[0] === 0x1f && head[1] === 0x8b;
   // A failure of the source reaches the reader through the last stream.
   yield* isGzip ? connect(whole, createGunzip(), () => {}) : whole;
@@ -93,7 +84,7 @@ export async function readArchive(source: AsyncIterable<Uint8Array>, limits: Tre
       // The parser never ends the stream of a folder that claims to have content.
       if (stream.header.type === "directory" && stream.header.size !== 0)
         throw refuse(stream.header.name, "is damaged");
-      const entry = entryOf(stream.header, await buffer(stream as AsyncIterable<Buffer>), entries);
+      const entry = entryOf(stream.header, await allBytes(stream as AsyncIterable<Buffer>), entries);
       if (isRoot) continue;
       bytes += entry.type === "file" ? entry.size : 0;
       if (++files > limits.files || bytes > limits.bytes) throw tooLarge();

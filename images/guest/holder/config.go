@@ -100,7 +100,7 @@ func (s *Sandbox) configuration(root string, binds []mount) object {
 		"namespaces":    []object{{"type": "mount"}, {"type": "pid"}, {"type": "ipc"}, {"type": "uts"}, {"type": "cgroup"}, network},
 		"maskedPaths":   s.holder.kernel.masked,
 		"readonlyPaths": s.holder.kernel.readOnly,
-		"seccomp":       seccompFilter(s.request.Storage),
+		"seccomp":       seccompFilter(s.holder.HolderOnly, s.request.Storage),
 	}
 	if s.request.NetworkOf != 0 {
 		network["path"] = fmt.Sprintf("/proc/%d/ns/net", s.request.NetworkOf)

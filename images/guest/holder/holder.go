@@ -27,6 +27,8 @@ const (
 type Settings struct {
 	// The AppArmor profile, or nothing on a machine without AppArmor.
 	AppArmor string `json:"appArmor"`
+	// The system calls that the holder may make, and that a sandbox may not.
+	HolderOnly []string `json:"holderOnly"`
 }
 
 // A Holder is safe to use from many goroutines.

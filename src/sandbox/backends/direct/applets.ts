@@ -1,8 +1,8 @@
-import { buffer } from "node:stream/consumers";
-import { type AppletOptions, runApplet, type Spawner } from "../../applet.js";
+import { allBytes } from "../../../bytes.js";
+import { type AppletHost, type AppletOptions, AS_APPLET, ROOT, runApplet } from "../../applet.js";
+import { CommandChannel } from "../../command-channel.js";
 import { FRAME } from "../../frames.js";
 import { Pipe } from "../../pipe.js";
-import { SandboxProcess } from "../../process.js";
 import { HeldSandbox, type SandboxRequest } from "./held-sandbox.js";
 import type { Holder } from "./holder.js";
 
@@ -18,12 +18,19 @@ export async function startAppletSandbox(holder: Holder, request: SandboxRequest
   const pipe = new Pipe(sandbox.stdio);
   // Without a greeting, the guest would exit after two minutes.
   pipe.request(FRAME.hello, {}, () => {}).catch(() => {});
-  const asRoot = { env: {}, cwd: "/", user: "0:0", timeout: 0, hasInput: true, collected: false };
-  const spawner: Spawner = {
-    spawn: (argv, { signal }) => new SandboxProcess(pipe, { ...asRoot, argv: [argv].flat() }, signal),
+  const host: AppletHost = {
+    // A layer's build has a time limit of its own.
+    openApplet: (request, consume, signal) =>
+      new CommandChannel(
+        pipe,
+        { ...AS_APPLET, ...request, env: {}, user: ROOT, timeout: 0 },
+        consume,
+        signal,
+      ),
   };
   return {
-    run: async (args, options = {}) => void (await buffer(runApplet(spawner, args, options))),
+    run: async (args, options = {}) =>
+      void (await allBytes(runApplet(host, args, { ...options, user: ROOT }))),
     keep: () => sandbox.snapshot(0),
     [Symbol.asyncDispose]: () => sandbox.remove(),
   };

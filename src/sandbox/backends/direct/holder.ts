@@ -11,6 +11,7 @@ import { holderImage } from "../../../image/holder-image.js";
 import { capabilitiesOf } from "../../backend.js";
 import { FRAME, type Frame } from "../../frames.js";
 import { Pipe, type Send } from "../../pipe.js";
+import { HOLDER_ONLY, holderProfile } from "./seccomp.js";
 
 /** What the holder needs beyond the capabilities that it passes on. docs/security.md says what each is for. */
 const OWN_CAPABILITIES = ["SYS_ADMIN", "NET_ADMIN", "SYS_PTRACE", "MKNOD"];
@@ -85,7 +86,11 @@ export class Holder {
       labels: { "proctor.role": "holder" },
       capabilities: [...capabilitiesOf({ isSystem: true }), ...OWN_CAPABILITIES],
       overrides: {
-        SecurityOpt: ["no-new-privileges", "seccomp=unconfined", "apparmor=unconfined"],
+        SecurityOpt: [
+          "no-new-privileges",
+          `seccomp=${holderProfile(engine.info.architecture)}`,
+          "apparmor=unconfined",
+        ],
         CgroupnsMode: "private",
         ReadonlyRootfs: true,
         // crun changes the settings of a sandbox's network through the holder's /proc/sys.
@@ -100,7 +105,8 @@ export class Holder {
     });
     const holder = new Holder(engine, container, image.id, common);
     try {
-      const reply = await holder.#pipe.request(FRAME.hello, { appArmor: appArmorOf(engine) }, Reply.parse);
+      const settings = { appArmor: appArmorOf(engine), holderOnly: HOLDER_ONLY };
+      const reply = await holder.#pipe.request(FRAME.hello, settings, Reply.parse);
       if (reply.problem) throw new ProctorError("engine_failed", reply.message);
       keepsProcessAlive(container, false);
       return holder;
