@@ -14,8 +14,8 @@ import { verdict } from "./verdict.js";
 const TARGET = 50;
 /** Harbor's trials mostly wait, so a lower concurrency would be unfair to it. */
 const CONCURRENCY = 16;
-/** How many more rollouts the long run has than the short one. Both are multiples of the concurrency. */
-const MORE = { harbor: 3 * CONCURRENCY, proctor: 50 * CONCURRENCY };
+/** How many more rollouts the long run has than the short one. They take each contender about a minute. */
+const MORE = { harbor: 3 * CONCURRENCY, proctor: 150 * CONCURRENCY };
 const TASK = packagePath("bench/harbor/task");
 
 /** Runs the task's solution so many times in one command, which stores into `folder`. Returns the scores. */

@@ -27,8 +27,12 @@ export class Pipe {
   #failure: ProctorError | undefined;
   #onClosed!: (reason: ProctorError) => void;
 
-  /** `container` names what is at the other end, for the message that says it has ended. */
-  constructor({ socket, output }: GuestStdio, container = "its container") {
+  /** `container` names what is at the other end, for the message that says it has ended. `defer` decides how long frames are gathered. */
+  constructor(
+    { socket, output }: GuestStdio,
+    container = "its container",
+    private readonly defer: (flush: () => void) => void = process.nextTick,
+  ) {
     this.#socket = socket;
     this.closed = new Promise((resolve) => {
       this.#onClosed = resolve;
@@ -70,10 +74,10 @@ export class Pipe {
     this.#channels.set(id, channel);
     const send = (type: number, payload: Buffer = Buffer.alloc(0)) => {
       if (!this.#channels.has(id)) return;
-      // Frames of one tick leave in one write, which is one trip through the engine.
+      // Frames that are sent together leave in one write, which is one trip through the engine.
       if (this.#socket.writableCorked === 0) {
         this.#socket.cork();
-        process.nextTick(() => this.#socket.uncork());
+        this.defer(() => this.#socket.uncork());
       }
       this.#socket.write(encodeFrame({ type, channel: id, payload }));
     };

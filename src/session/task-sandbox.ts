@@ -67,8 +67,10 @@ export async function startAgentSandbox(
 
   const sandbox = await Sandbox.start(built.host, spec);
   try {
-    for (const folder of emptyFolders) await sandbox.files.asRoot(["renew", folder], signal);
-    if (!worktree) await sandbox.files.unpack(".", packTree(seed), { user: ROOT, signal });
+    await Promise.all([
+      ...emptyFolders.map((folder) => sandbox.files.asRoot(["renew", folder], signal)),
+      worktree || sandbox.files.unpack(".", packTree(seed), { user: ROOT, signal }),
+    ]);
     return sandbox;
   } catch (error) {
     await sandbox.close();

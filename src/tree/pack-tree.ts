@@ -1,4 +1,5 @@
 import { createHash } from "node:crypto";
+import { lstatSync, readFileSync } from "node:fs";
 import { basename, dirname } from "node:path";
 import { PassThrough, pipeline, type Readable } from "node:stream";
 import tarFs from "tar-fs";
@@ -8,6 +9,9 @@ import { type Entry, type FileEntry, sorted, type Tree } from "./tree.js";
 
 // One time for all, so that equal trees give equal bytes. Zip files, and so wheels, start at 1980.
 const MODIFIED = new Date("2000-01-01T00:00:00Z");
+
+/** A tree with no more files than this, and none larger, is read without waiting for the disk in the background. */
+const SMALL = { files: 16, bytes: 64 << 10 };
 
 function headerOf(entry: Entry): Partial<Header> & { name: string } {
   const common = { name: entry.path, uid: 0, gid: 0, mtime: MODIFIED };
@@ -45,15 +49,27 @@ function addFromDisk(archive: Pack, file: FileEntry, source: string): Promise<vo
   });
 }
 
+/** Reads a small file of this machine at once, which costs far less than a stream. */
+function readUnchanged(file: FileEntry, source: string): Buffer {
+  const found = lstatSync(source, { throwIfNoEntry: false });
+  const content = found?.isFile() && found.size === file.size && readFileSync(source);
+  if (!content || createHash("sha256").update(content).digest("hex") !== file.hash) throw changedError(file);
+  return content;
+}
+
 /** A tar of a tree, all owned by root. A deletion is a character device, as in overlayfs. */
 export function packTree(tree: Tree): Readable {
   const archive = pack();
   const output = new PassThrough();
   pipeline(archive as unknown as Readable, output, () => {});
 
+  const isSmall =
+    tree.length <= SMALL.files && tree.every((entry) => entry.type !== "file" || entry.size <= SMALL.bytes);
   const addAll = async () => {
     for (const entry of sorted(tree)) {
-      const source = entry.type === "file" ? entry.source : undefined;
+      let source = entry.type === "file" ? entry.source : undefined;
+      if (entry.type === "file" && typeof source === "string" && isSmall)
+        source = readUnchanged(entry, source);
       if (entry.type === "file" && typeof source === "string") await addFromDisk(archive, entry, source);
       else if (!archive.destroying) {
         // A failure reaches the reader through the archive.

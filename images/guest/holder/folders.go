@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path"
+	"sync"
 	"syscall"
 )
 
@@ -38,25 +39,34 @@ func (f folder) open(name string, flags int, mode uint32) (*os.File, error) {
 // pathTo names an entry for the system calls that take no folder. They must not follow a link.
 func (f folder) pathTo(name string) string { return fmt.Sprintf("/proc/self/fd/%d/%s", f.fd, name) }
 
-// each visits the entries of a folder, and passes over those that vanish meanwhile.
-func (f folder) each(visit func(name string, stat *syscall.Stat_t) error) error {
-	buffer := make([]byte, 4096)
+var listings = sync.Pool{New: func() any { return new([8192]byte) }}
+
+// eachName visits the entries of a folder, and passes over those that vanish meanwhile.
+func (f folder) eachName(visit func(name string) error) error {
 	for {
-		size, err := syscall.ReadDirent(f.fd, buffer)
+		buffer := listings.Get().(*[8192]byte)
+		size, err := syscall.ReadDirent(f.fd, buffer[:])
+		_, _, names := syscall.ParseDirent(buffer[:max(size, 0)], -1, nil)
+		listings.Put(buffer)
 		if size <= 0 {
 			return unlessVanished(err)
 		}
-		_, _, names := syscall.ParseDirent(buffer[:size], -1, nil)
 		for _, name := range names {
-			stat, err := statAt(f.fd, name)
-			if err == nil {
-				err = visit(name, &stat)
-			}
-			if err = unlessVanished(err); err != nil {
+			if err := unlessVanished(visit(name)); err != nil {
 				return err
 			}
 		}
 	}
+}
+
+func (f folder) each(visit func(name string, stat *syscall.Stat_t) error) error {
+	return f.eachName(func(name string) error {
+		stat, err := statAt(f.fd, name)
+		if err != nil {
+			return err
+		}
+		return visit(name, &stat)
+	})
 }
 
 // unlessVanished ignores the errors that come from an entry being removed or replaced.
@@ -85,17 +95,21 @@ func removeTree(root string) error {
 			pending = append(pending, fmt.Sprintf("%s.%d", path.Base(root), moved))
 			return syscall.Renameat(in.fd, name, parent.fd, pending[len(pending)-1])
 		}
+		// Many folders are empty, and listing one costs more than trying this.
+		if depth > 1 && unlinkAt(in.fd, name, atRemoveFolder) == nil {
+			return nil
+		}
 		inner, err := openFolder(in.fd, name)
 		if err != nil {
 			return err
 		}
-		defer inner.close()
-		err = inner.each(func(name string, stat *syscall.Stat_t) error {
-			if kindOf(stat) == syscall.S_IFDIR {
-				return remove(inner, name, depth+1)
+		err = inner.eachName(func(name string) error {
+			if err := unlinkAt(inner.fd, name, 0); err != syscall.EISDIR {
+				return err
 			}
-			return unlinkAt(inner.fd, name, 0)
+			return remove(inner, name, depth+1)
 		})
+		inner.close()
 		return errors.Join(err, unlinkAt(in.fd, name, atRemoveFolder))
 	}
 	for len(pending) > 0 && err == nil {

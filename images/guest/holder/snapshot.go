@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"strconv"
+	"sync"
 	"syscall"
 )
 
@@ -31,26 +32,35 @@ func (s *Sandbox) Snapshot(layer string, limit int64) error {
 // nanosecond, extended attributes, hard links, holes, special files and whiteouts.
 type copier struct {
 	used usage
-	// A second name for the copy of each file with several links, by the original's inode number.
-	links        folder
-	names, value []byte
+	// The sandbox's own folder, where each copy of a file with several links gets one more, named for the original's inode.
+	links   folder
+	buffers *attributeBuffers
 }
 
-func copyLayer(from, layer string, limit int64) (err error) {
-	const maxAttribute = 64 << 10
-	c := copier{used: usage{limit: limit, countsHoles: true}, names: make([]byte, maxAttribute), value: make([]byte, maxAttribute)}
-	links := from + "/links"
-	if err := os.Mkdir(links, 0o700); err != nil {
-		return err
+type attributeBuffers struct{ names, value [64 << 10]byte }
+
+var attributeBufferPool = sync.Pool{New: func() any { return new(attributeBuffers) }}
+
+func linkName(inode uint64) string { return strconv.FormatUint(inode, 10) }
+
+func copyLayer(from, layer string, limit int64) error {
+	source, err := openFolder(atCurrentFolder, from)
+	if err != nil {
+		return failed("open", from, err)
 	}
-	defer removeTree(links)
-	var source, target folder
-	for path, opened := range map[string]*folder{links: &c.links, from: &source, layersFolder: &target} {
-		if *opened, err = openFolder(atCurrentFolder, path); err != nil {
-			return failed("open", path, err)
+	defer source.close()
+	target, err := openFolder(atCurrentFolder, layersFolder)
+	if err != nil {
+		return failed("open", layersFolder, err)
+	}
+	defer target.close()
+	c := copier{usage{limit: limit, countsHoles: true}, source, attributeBufferPool.Get().(*attributeBuffers)}
+	defer func() {
+		attributeBufferPool.Put(c.buffers)
+		for inode := range c.used.linked {
+			_ = unlinkAt(source.fd, linkName(inode), 0)
 		}
-		defer opened.close()
-	}
+	}()
 	stat, err := statAt(source.fd, "upper")
 	if err == nil {
 		err = c.copy(entry{source, "upper"}, entry{target, layer}, &stat, 0)
@@ -72,7 +82,7 @@ func (c *copier) copy(from, to entry, stat *syscall.Stat_t, depth int) error {
 	if err := c.used.add(stat); err != nil {
 		return err
 	}
-	isLinked, inode := kindOf(stat) != syscall.S_IFDIR && stat.Nlink > 1, strconv.FormatUint(stat.Ino, 10)
+	isLinked, inode := kindOf(stat) != syscall.S_IFDIR && stat.Nlink > 1, linkName(stat.Ino)
 	if isLinked && linkAt(c.links.fd, inode, to.in.fd, to.name) == nil {
 		return nil
 	}
@@ -173,7 +183,7 @@ func (c *copier) copyAttributes(from, to entry, stat *syscall.Stat_t) error {
 			return err
 		}
 	}
-	names, err := listAttributes(from.path(), c.names)
+	names, err := listAttributes(from.path(), c.buffers.names[:])
 	if err != nil {
 		return err
 	}
@@ -182,7 +192,7 @@ func (c *copier) copyAttributes(from, to entry, stat *syscall.Stat_t) error {
 		if string(name) == "trusted.overlay.origin" || string(name) == "trusted.overlay.uuid" {
 			continue
 		}
-		value, err := getAttribute(from.path(), string(name), c.value)
+		value, err := getAttribute(from.path(), string(name), c.buffers.value[:])
 		if err == nil {
 			err = setAttribute(to.path(), string(name), value)
 		}

@@ -117,25 +117,28 @@ async function runTests(
   await files.unpack(".", packTree([]), { user: ROOT, signal });
   if (separate) await startUp(sandbox, separate.startup, "The verifier", signal);
   if (separate && collected) await placeArtifacts(sandbox, collected, user, signal);
-  if (tests) await files.asRoot(["renew", TESTS, PRIVATE_TESTS], signal);
-  else await sandbox.exec(["chmod", "+x", SCRIPT], { user: ROOT, cwd: "/", signal });
-  await files.asRoot(["renew", LOGS.verifier], signal);
+  await Promise.all([
+    tests
+      ? files.asRoot(["renew", TESTS, PRIVATE_TESTS], signal)
+      : sandbox.exec(["chmod", "+x", SCRIPT], { user: ROOT, cwd: "/", signal }),
+    files.asRoot(["renew", LOGS.verifier], signal),
+  ]);
 
   const options = { user, env: plan.env, timeout, keep: LIMITS.log, signal };
   const ran = await sandbox.exec(`(${SCRIPT}) > ${OUTPUT} 2>&1`, options);
   await sandbox.endProcesses();
   const place = { sandbox, signal };
-  let grade = await readReward(place, ran, timeout, plan.reward);
+  let [grade, output, logs] = await Promise.all([
+    readReward(place, ran, timeout, plan.reward),
+    readClipped(place, OUTPUT),
+    readLogs(place, LOGS.verifier),
+  ]);
   // Many scripts download their test runner, and write a reward of 0 if the download fails.
   if (unreachable && (grade.score === null || grade.score === 0)) {
     const message = `The tests could not reach ${unreachable}, and then did not pass. If they are meant to have no network, add --set grader.network=none.`;
     grade = ungraded(failure("host_unreachable", message));
   }
-  const log = [
-    ...(collected?.notes ?? []),
-    (await readClipped(place, OUTPUT)) + ran.stdout + ran.stderr,
-  ].join("\n");
-  const logs = await readLogs(place, LOGS.verifier);
+  const log = [...(collected?.notes ?? []), output + ran.stdout + ran.stderr].join("\n");
   await inspect?.(sandbox);
   return { grade: { ...grade, ...(log && { log }) }, logs };
 }

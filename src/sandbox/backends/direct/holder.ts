@@ -62,7 +62,11 @@ export class Holder {
     private readonly common: Pick<ContainerSpec, "mounts" | "cpus" | "memory" | "pids">,
   ) {
     this.id = container.id;
-    this.#pipe = new Pipe({ socket: container.socket, output: new AttachDecoder() }, "the holder");
+    this.#pipe = new Pipe(
+      { socket: container.socket, output: new AttachDecoder() },
+      "the holder",
+      setImmediate,
+    );
     this.#pipe.onClose = () => {
       this.isLost = !this.#isClosing;
     };
