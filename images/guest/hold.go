@@ -31,10 +31,12 @@ type holderRequest struct {
 	Measure bool `json:"measure"`
 
 	// The channel of the sandbox to snapshot or measure.
-	Sandbox uint32            `json:"sandbox"`
-	Limit   int64             `json:"limit"`
-	Pid     int               `json:"pid"`
-	Etc     map[string]string `json:"etc"`
+	Sandbox uint32 `json:"sandbox"`
+	// With a snapshot: the sandbox ends, so that its files need not be copied.
+	Ends  bool              `json:"ends"`
+	Limit int64             `json:"limit"`
+	Pid   int               `json:"pid"`
+	Etc   map[string]string `json:"etc"`
 }
 
 type holderReply struct {
@@ -75,8 +77,8 @@ type holderServer struct {
 
 // hold is the applet `hold`, the first process of a holder. It serves the pipe until that closes.
 func hold([]string) error {
-	// Most of its time is spent in system calls, which need no processor of Go's.
-	runtime.GOMAXPROCS(1 + runtime.NumCPU()/8)
+	// With a single processor, each slow system call would hold up all other work until Go noticed it.
+	runtime.GOMAXPROCS(4)
 	s := &holderServer{out: &frameWriter{out: newStream(1)}, sandboxes: map[uint32]heldSandbox{}}
 	in := bufio.NewReaderSize(newStream(0), chunkSize)
 	_, _ = s.out.out.Write(marker)
@@ -147,6 +149,8 @@ func (s *holderServer) serve(channel uint32, request holderRequest) error {
 		return holder.ErrEnded
 	case request.Measure:
 		return sandbox.CheckStorage()
+	case request.Ends:
+		return sandbox.EndAsLayer(request.Snapshot, request.Limit)
 	default:
 		return sandbox.Snapshot(request.Snapshot, request.Limit)
 	}

@@ -157,7 +157,9 @@ export class LiveSandboxes {
           task,
           session: fork,
         }));
-      await using files = await Snapshot.take(this.runtime, sandbox, defaultEnvironment().storage, signal);
+      await using files = await Snapshot.take(this.runtime, sandbox, defaultEnvironment().storage, {
+        signal,
+      });
       const starting = ids.map((id) => {
         this.runtime.store.trace.add(id, "sandbox.forked", { parent: sandbox.id });
         return this.#startFromImage(sandbox.plan.image, { id, ttl, network, signal }, files);

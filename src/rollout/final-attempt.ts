@@ -22,9 +22,10 @@ export async function finalAttempt(
 
   const collect = async (): Promise<Submission> => {
     const written = ran && (peeked === undefined ? await readAnswer(sandbox, signal) : peeked?.toString());
-    const work = await session.capture({ isFinal: session.isLastStep, signal });
+    const isLastUse = !keepsSandbox(session);
+    const work = await session.capture({ isFinal: session.isLastStep, isLastUse, signal });
     // The sandbox is removed during the grading. Closing the session waits for that.
-    if (!keepsSandbox(session)) void sandbox.close();
+    if (isLastUse) void sandbox.close();
     // After `proctor eval`, a command's stdout holds scores, so it is not used as the answer.
     return { ...work, answer: written ?? ((!(ran && last) && said) || undefined) };
   };

@@ -94,12 +94,18 @@ export interface RunningContainer {
   /** Rejects, and ends the container, if it is over its storage limit now. */
   checkStorage(): Promise<void>;
   /**
-   * Saves the root file system, without the `unsaved` folders. The container keeps running. It rejects
+   * Saves the root file system, without the `unsaved` folders. It rejects
    * with `too_large` if more than `limit` bytes differ from the image.
    */
-  snapshot(limit: number, signal?: AbortSignal): Promise<RootSnapshot>;
+  snapshot(limit: number, options?: SnapshotOptions): Promise<RootSnapshot>;
   /** Resolves once the container is gone. `isExiting` says that the guest has been told to exit. */
   remove(options: { isExiting: boolean }): Promise<void>;
+}
+
+export interface SnapshotOptions {
+  /** The container is not needed afterwards, so the backend may end it instead of copying its files. */
+  isLast?: boolean;
+  signal?: AbortSignal;
 }
 
 /** A container's root file system at one moment. It outlives that container. */

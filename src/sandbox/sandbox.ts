@@ -7,7 +7,7 @@ import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Network } from "../task/network.js";
 import { type AppletRequest, AS_APPLET, ROOT } from "./applet.js";
-import { HOSTS, type RootSnapshot } from "./backend.js";
+import { HOSTS, type RootSnapshot, type SnapshotOptions } from "./backend.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, checkCommand, type ExecResult, type SpawnOptions } from "./command.js";
 import { CommandChannel, type Consumer, type SpawnRequest } from "./command-channel.js";
@@ -296,9 +296,9 @@ export class Sandbox implements AsyncDisposable {
   }
 
   /** @internal Saves the root file system. `Snapshot.take` also saves what is mounted. */
-  snapshotRoot(limit: number, signal?: AbortSignal): Promise<RootSnapshot> {
+  snapshotRoot(limit: number, options: SnapshotOptions): Promise<RootSnapshot> {
     if (this.#failure) throw this.#failure;
-    return this.#container.running.snapshot(limit, signal);
+    return this.#container.running.snapshot(limit, options);
   }
 
   /** Resolves once the container is removed, or reset for reuse. */

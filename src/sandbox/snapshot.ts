@@ -2,7 +2,7 @@ import { buffer } from "node:stream/consumers";
 import { codeOf, ProctorError } from "../errors.js";
 import type { Image } from "../image/build-image.js";
 import { formatTreeLimits, LIMITS } from "../limits.js";
-import type { RootSnapshot } from "./backend.js";
+import type { RootSnapshot, SnapshotOptions } from "./backend.js";
 import { AS_PACKED } from "./files.js";
 import type { SandboxHost } from "./pool.js";
 import { ROOT, Sandbox, type SandboxSpec } from "./sandbox.js";
@@ -44,16 +44,18 @@ export class Snapshot implements AsyncDisposable {
     host: SandboxHost,
     sandbox: Sandbox,
     limit: number,
-    signal?: AbortSignal,
+    options: SnapshotOptions = {},
   ): Promise<Snapshot> {
     const { image, writable } = sandbox.plan;
-    const mounted = await Promise.all(sandbox.unsaved.map((folder) => packMounted(sandbox, folder, signal)));
+    const mounted = await Promise.all(
+      sandbox.unsaved.map((folder) => packMounted(sandbox, folder, options.signal)),
+    );
     // A reused container's root is read-only, so those folders are all that can differ.
     return new Snapshot(
       host,
       image,
       mounted,
-      writable ? undefined : await sandbox.snapshotRoot(limit, signal),
+      writable ? undefined : await sandbox.snapshotRoot(limit, options),
     );
   }
 

@@ -1,6 +1,7 @@
 import { allOrNone } from "../all-or-none.js";
 import { ProctorError } from "../errors.js";
 import { captureAnswer } from "../grading/captures/answer.js";
+import type { CaptureOptions } from "../grading/captures/source.js";
 import type { GradingOptions, PreparedGrader, StepGrader } from "../grading/grader.js";
 import type { Submission } from "../grading/submission.js";
 import type { PlanStep, TaskPlan } from "../plan/task-plan.js";
@@ -179,8 +180,8 @@ export class Session implements AsyncDisposable {
   readonly trace = (type: string, data: object): void =>
     this.options.store?.trace.add(this.subject, type, data);
 
-  /** Takes the agent's work as the step says. With `isFinal`, its processes end first, unless the grader needs them. */
-  capture(options: { isFinal?: boolean; signal?: AbortSignal } = {}): Promise<Submission> {
+  /** Takes the agent's work as the step says. */
+  capture(options: CaptureOptions = {}): Promise<Submission> {
     return this.#containers ? this.#containers.capture(this.step, options) : captureAnswer();
   }
 

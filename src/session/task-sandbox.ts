@@ -1,4 +1,5 @@
 import { capture } from "../grading/captures/index.js";
+import type { CaptureOptions } from "../grading/captures/source.js";
 import type { Neighbours, Submission } from "../grading/submission.js";
 import { variablesOf } from "../image/grader-image.js";
 import { GUEST_PROGRAMS } from "../image/guest-volume.js";
@@ -115,11 +116,8 @@ export class TaskSandbox {
     return beginStep(this.sandbox, this.built.plan, index, { signal });
   }
 
-  /** Takes the agent's work as it is now. With `isFinal`, its processes end first, unless the grader needs them. */
-  async capture(
-    step: PlanStep,
-    { isFinal, signal }: { isFinal?: boolean; signal?: AbortSignal },
-  ): Promise<Submission> {
+  /** Takes the agent's work as it is now. */
+  async capture(step: PlanStep, { isFinal, isLastUse, signal }: CaptureOptions): Promise<Submission> {
     const { built, sandbox, services } = this;
     if (services?.failure) throw services.failure;
     // The backend measures only now and then, and a score must not depend on whether it has done so yet.
@@ -132,6 +130,7 @@ export class TaskSandbox {
       sandbox,
       services: services?.sandboxes ?? new Map(),
       storage: built.plan.sandbox.storage,
+      isLastUse,
       async endAgent() {
         if (isFinal && needsSandbox && !step.live) await sandbox.endProcesses();
       },
@@ -161,7 +160,7 @@ export class TaskSandbox {
     };
     try {
       for (const [name, each] of [[MAIN, this.sandbox] as const, ...(this.services?.sandboxes ?? [])])
-        containers.set(name, await Snapshot.take(host, each, plan.sandbox.storage, signal));
+        containers.set(name, await Snapshot.take(host, each, plan.sandbox.storage, { signal }));
     } catch (error) {
       await release();
       throw error;

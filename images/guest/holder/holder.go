@@ -61,7 +61,7 @@ func Open(settings Settings) (*Holder, error) {
 	h := &Holder{
 		Settings:  settings,
 		kernel:    findKernelPaths(),
-		starts:    make(slots, 2*runtime.NumCPU()),
+		starts:    make(slots, 4*runtime.NumCPU()),
 		removals:  make(slots, 64),
 		walks:     make(slots, 4),
 		sandboxes: map[*Sandbox]bool{},

@@ -55,15 +55,15 @@ type Sandbox struct {
 	// The first is on the disk and holds its writes. The second is in memory and is crun's bundle.
 	folder, bundle string
 
-	// The guest is the holder's child, so its id cannot be reused until Remove has reaped it.
+	// The guest is the holder's child, so its id cannot be reused until it has been killed and reaped.
 	pid      int
 	life     sync.Mutex
 	isKilled bool
 	cause    error
 
 	// This lock keeps the files in place during a snapshot.
-	files     sync.Mutex
-	isRemoved bool
+	files               sync.Mutex
+	isReaped, isRemoved bool
 }
 
 // Start leaves nothing behind if it fails.
@@ -210,15 +210,25 @@ func reap(pid int) (status syscall.WaitStatus) {
 // Kill ends the guest, and with it every process of the sandbox.
 func (s *Sandbox) Kill() { s.end(nil) }
 
-func (s *Sandbox) end(cause error) {
+// end says whether this call was the one that killed the sandbox.
+func (s *Sandbox) end(cause error) bool {
 	s.life.Lock()
 	defer s.life.Unlock()
 	if s.isKilled {
-		return
+		return false
 	}
 	s.isKilled, s.cause = true, cause
 	if s.pid != 0 {
 		_ = syscall.Kill(s.pid, syscall.SIGKILL)
+	}
+	return true
+}
+
+// awaitExit returns once a killed sandbox has no process left. The caller holds the lock on the files.
+func (s *Sandbox) awaitExit() {
+	if s.pid != 0 && !s.isReaped {
+		s.isReaped = true
+		reap(s.pid)
 	}
 }
 
@@ -231,9 +241,7 @@ func (s *Sandbox) Remove() (lastWords string, cause error) {
 	defer s.files.Unlock()
 	defer s.holder.removals.take()()
 	s.isRemoved = true
-	if s.pid != 0 {
-		reap(s.pid)
-	}
+	s.awaitExit()
 	s.cgroup.remove()
 	var said []byte
 	if s.stderr != nil {

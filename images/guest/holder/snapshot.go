@@ -28,6 +28,24 @@ func (s *Sandbox) Snapshot(layer string, limit int64) error {
 	return err
 }
 
+// EndAsLayer ends the sandbox, and makes what it has written a layer without copying it.
+// The limit is the same as that of Snapshot.
+func (s *Sandbox) EndAsLayer(layer string, limit int64) error {
+	s.files.Lock()
+	defer s.files.Unlock()
+	// A sandbox that was already dying may have lost writes, or may be over its limit.
+	if s.isRemoved || !s.end(nil) {
+		return ErrEnded
+	}
+	defer s.holder.walks.take()()
+	s.awaitExit()
+	used := usage{limit: limit, countsHoles: true}
+	if err := used.addFolder(atCurrentFolder, s.folder+"/upper", 0); err != nil {
+		return err
+	}
+	return failed("keep", layer, syscall.Rename(s.folder+"/upper", layerPath(layer)))
+}
+
 // A copier keeps everything that an overlay's upper folder can hold: owners, modes, times to the
 // nanosecond, extended attributes, hard links, holes, special files and whiteouts.
 type copier struct {

@@ -1,8 +1,16 @@
 import type { SandboxHost } from "../../sandbox/pool.js";
 import type { Sandbox } from "../../sandbox/sandbox.js";
 
+export interface CaptureOptions {
+  /** The agent's processes end first, unless the grader needs them. */
+  isFinal?: boolean;
+  /** Nothing uses the sandbox afterwards, so the capture may end it. */
+  isLastUse?: boolean;
+  signal?: AbortSignal;
+}
+
 /** What a capture takes the agent's work from. */
-export interface CaptureSource {
+export interface CaptureSource extends Omit<CaptureOptions, "isFinal"> {
   host: SandboxHost;
   sandbox: Sandbox;
   /** The sandboxes of the task's services, by name. */
@@ -11,5 +19,4 @@ export interface CaptureSource {
   storage: number;
   /** Ends the agent's processes if this is its final submission and nothing needs them. Call it before reading files. */
   endAgent(): Promise<void>;
-  signal?: AbortSignal;
 }

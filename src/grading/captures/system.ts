@@ -12,9 +12,9 @@ export async function captureSystem(
   { artifacts }: { artifacts?: ArtifactsPlan },
   source: CaptureSource,
 ): Promise<Captured> {
-  const { host, sandbox, storage, signal } = source;
+  const { host, sandbox, storage, isLastUse, signal } = source;
   const kept = await (artifacts
     ? collectArtifacts(artifacts, source, { areGraded: false })
     : captureWorktree({}, source));
-  return { ...kept, system: await Snapshot.take(host, sandbox, storage, signal) };
+  return { ...kept, system: await Snapshot.take(host, sandbox, storage, { isLast: isLastUse, signal }) };
 }

@@ -63,7 +63,7 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
     checkStorage,
     stdio: { socket, output: new AttachDecoder() },
     unsaved: [...(writable ?? []), ...image.volumes],
-    snapshot: (limit, signal) => commit(builder, id, image, limit, signal),
+    snapshot: (limit, options) => commit(builder, id, image, limit, options?.signal),
     remove({ isExiting }) {
       stopWatching();
       for (const unmount of unmounts.splice(0)) unmount();

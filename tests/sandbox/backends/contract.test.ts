@@ -60,6 +60,26 @@ describe.each(Object.entries(BACKENDS))("the %s backend", async (_, open) => {
     }
   });
 
+  test("the last snapshot has the same files, and keeps to the same limit", async () => {
+    await using parent = await connect(backend.start(spec));
+    await parent.run(
+      "echo last > /opt/file; rm /etc/issue; rm -r /var/log; mkdir /var/log; echo more >> /etc/group",
+    );
+    const snapshot = await parent.container.snapshot(MiB, { isLast: true });
+    try {
+      await using fork = await connect(snapshot.fork(spec));
+      expect(await fork.run("cat /opt/file; ls /var/log /etc/issue 2> /dev/null; tail -n 1 /etc/group")).toBe(
+        "last\n/var/log:\nmore\n",
+      );
+      await fork.run("head -c 2000000 /dev/urandom > /opt/large");
+      await expect(fork.container.snapshot(MiB, { isLast: true })).rejects.toMatchObject({
+        code: "too_large",
+      });
+    } finally {
+      await snapshot.remove();
+    }
+  });
+
   test("a snapshot over its limit is refused, and blamed on the agent", async () => {
     await using box = await connect(backend.start(spec));
     await box.run("head -c 2000000 /dev/urandom > /opt/large");

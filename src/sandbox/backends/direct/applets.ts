@@ -9,7 +9,7 @@ import type { Holder } from "./holder.js";
 /** A sandbox in which the backend runs applets of the guest as root, for purposes of its own. */
 export interface AppletSandbox extends AsyncDisposable {
   run(args: string[], options?: AppletOptions & { input?: AsyncIterable<Uint8Array> }): Promise<void>;
-  /** Makes a layer of what the applets have written, and returns its name. */
+  /** Ends the sandbox, makes a layer of what the applets have written, and returns its name. */
   keep(): Promise<string>;
 }
 
@@ -31,7 +31,7 @@ export async function startAppletSandbox(holder: Holder, request: SandboxRequest
   return {
     run: async (args, options = {}) =>
       void (await allBytes(runApplet(host, args, { ...options, user: ROOT }))),
-    keep: () => sandbox.snapshot(0),
+    keep: () => sandbox.snapshot(0, { isLast: true }),
     [Symbol.asyncDispose]: () => sandbox.remove(),
   };
 }

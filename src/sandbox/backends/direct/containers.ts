@@ -5,6 +5,7 @@ import {
   checkRoomForLayer,
   type RootSnapshot,
   type RunningContainer,
+  type SnapshotOptions,
 } from "../../backend.js";
 import { HeldSandbox, type SandboxRequest } from "./held-sandbox.js";
 import type { Holder, Lender } from "./holder.js";
@@ -87,7 +88,7 @@ async function startOn(
       unsaved: [],
       keepsHosts: true,
       checkStorage: () => sandbox.checkStorage(),
-      snapshot: (limit, signal) => snapshot(site, sandbox, root, limit, signal),
+      snapshot: (limit, options) => snapshot(site, sandbox, root, limit, options),
       remove: () => (removal ??= sandbox.remove().then(release)),
     };
   } catch (error) {
@@ -101,12 +102,16 @@ async function snapshot(
   sandbox: HeldSandbox,
   below: Root,
   limit: number,
-  signal?: AbortSignal,
+  { signal, isLast }: SnapshotOptions = {},
 ): Promise<RootSnapshot> {
   signal?.throwIfAborted();
   checkRoomForLayer({ layers: below.depth });
-  const layer = await sandbox.snapshot(limit);
+  // The sandbox may end meanwhile, which would release its root.
   below.share();
+  const layer = await sandbox.snapshot(limit, { isLast }).catch(async (error) => {
+    await below.release();
+    throw error;
+  });
   const root = new Root([...below.layers, layer], below.depth + 1, async () => {
     await site.layers.drop(layer);
     await below.release();

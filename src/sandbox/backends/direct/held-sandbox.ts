@@ -98,10 +98,10 @@ export class HeldSandbox {
     return sandbox;
   }
 
-  /** Copies what the sandbox has written into a new layer, and returns the layer's name. A limit of 0 is none. */
-  async snapshot(limit: number): Promise<string> {
+  /** Makes a layer of what the sandbox has written, and returns its name. A limit of 0 is none. The last one ends it. */
+  async snapshot(limit: number, { isLast = false } = {}): Promise<string> {
     const layer = newName();
-    await this.#ask("take a snapshot", { snapshot: layer, limit }, limit);
+    await this.#ask("take a snapshot", { snapshot: layer, limit, ends: isLast }, limit);
     return layer;
   }
 
