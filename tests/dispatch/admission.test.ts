@@ -2,6 +2,7 @@ import { setImmediate as turn } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { Admission, roomForSandboxes, shareOf } from "../../src/dispatch/admission.js";
+import { DIRECT_PIDS_EACH } from "../../src/sandbox/backends/direct/index.js";
 import { taskOf } from "../support/folders.js";
 
 const machine = { cpus: 64, memory: 100 * 2 ** 30, pids: 32_768 };
@@ -18,7 +19,7 @@ test.each([
 
 test("idle sandboxes are bounded by pids", () => {
   expect([machine, { pids: 4096 }].map((each) => roomForSandboxes(each, 22))).toEqual([1191, 148]);
-  expect(roomForSandboxes(machine, 8)).toBe(3276);
+  expect(roomForSandboxes(machine, DIRECT_PIDS_EACH)).toBe(3084);
 });
 
 test("whatever the runs ask for, all get through and the machine is never over full", () =>

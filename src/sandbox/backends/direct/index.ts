@@ -6,8 +6,8 @@ import { Holder } from "./holder.js";
 import { Layers } from "./layers.js";
 import { checkConfinement, obstacleOn } from "./self-check.js";
 
-/** The threads of an idle guest. */
-export const DIRECT_PIDS_EACH = 8;
+/** The threads of an idle guest. It has eight, or up to two more if the machine was busy when it started. */
+export const DIRECT_PIDS_EACH = 8.5;
 
 async function openSite(builder: Builder): Promise<Site> {
   const { engine } = builder;
