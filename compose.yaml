@@ -46,6 +46,7 @@ services:
       <<: *database
       # Passed on where they are set.
       PROCTOR_NO_PULL:
+      PROCTOR_BACKEND:
       ANTHROPIC_API_KEY:
       OPENAI_API_KEY:
       GOOGLE_GENERATIVE_AI_API_KEY:

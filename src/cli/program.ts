@@ -73,7 +73,7 @@ export function createProgram(): Command {
     .option("--max-tokens <n>", "for each agent", wholeNumber(1, 1e12))
     .option("--agent-option <key=value>", "any other setting of the agent; the value is YAML", repeatable)
     .option("--variant <key=a,b>", "try each value, as in model=gpt-5,claude-sonnet-4-5", repeatable)
-    .option("--reuse", "reset containers and use them again")
+    .option("--reuse", "reset containers and use them again (engine backend only)")
     .option(
       "--retries <n>",
       "of a rollout, after a fault of the infrastructure (default: 2)",
