@@ -65,7 +65,7 @@ func lookupUser(spec string) (account, error) {
 	found := account{name: user, home: "/tmp"}
 	var known bool
 	found.uid, known = parseID(user)
-	found.gid = found.uid
+	// As in Docker, a number that /etc/passwd lacks has the group 0.
 	numeric := known
 	for _, row := range readTable("/etc/passwd", 6) {
 		uid, validUID := parseID(row[2])

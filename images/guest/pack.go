@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path"
+	"path/filepath"
 	"slices"
 	"syscall"
 	"time"
@@ -21,6 +22,8 @@ type packRequest struct {
 	Baseline string `json:"baseline"`
 	// The guest's clock, in milliseconds, before anything could have changed the folder.
 	Since int64 `json:"since"`
+	// Refuses a folder whose path passes through a symbolic link.
+	NoLinks bool `json:"noLinks"`
 	// If set, the one entry of the folder that is packed.
 	Only string `json:"only"`
 	// Names that are left out, at any depth.
@@ -43,6 +46,11 @@ func pack(args []string) error {
 	p := packer{archive: tar.NewWriter(out)}
 	if err := json.Unmarshal([]byte(args[0]), &p.packRequest); err != nil {
 		return err
+	}
+	if p.NoLinks {
+		if real, err := filepath.EvalSymlinks(p.Folder); err == nil && real != p.Folder {
+			return fmt.Errorf("%s lies behind a link: %w", p.Folder, fs.ErrPermission)
+		}
 	}
 	var err error
 	if p.Baseline != "" {

@@ -3,6 +3,7 @@ import { LIMITS } from "../limits.js";
 import { type Access, accessTo, type ProviderId, splitModel } from "../model/providers.js";
 import { type Command, type ExecResult, limitsHit } from "../sandbox/command.js";
 import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
+import { withStartupVariables } from "../sandbox/startup-files.js";
 import type { StopReason } from "../store/records.js";
 import { SOLUTION } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
@@ -104,6 +105,10 @@ function accessFor(agent: CommandSettings | PresetSettings, env: NodeJS.ProcessE
   });
 }
 
+function asInTerminal(command: Command): Command {
+  return typeof command === "string" ? withStartupVariables(command, `${EXCHANGE}/variables`) : command;
+}
+
 /** Runs an agent that is a program in its sandbox. One that fails or runs out of a budget is still graded. */
 export async function runProgram(
   agent: CommandSettings | PresetSettings,
@@ -143,7 +148,7 @@ export async function runProgram(
     ...forPreset,
   };
   const exit = await run(
-    "preset" in agent ? commandOf(agent) : agent.command,
+    "preset" in agent ? commandOf(agent) : asInTerminal(agent.command),
     { ...assignment, variables },
     agent.timeout ?? timeout,
   );

@@ -20,6 +20,10 @@ export interface ContainerSpec {
   /** Always read-only. */
   mounts: VolumeMount[];
   capabilities: string[];
+  /** Whether programs such as sudo can give a user more rights. */
+  allowsSetuid?: boolean;
+  /** The size of /dev/shm in bytes. */
+  shm?: number;
   cpus: number;
   memory: number;
   pids: number;
@@ -125,7 +129,8 @@ export class Containers {
         })),
         CapDrop: ["ALL"],
         CapAdd: spec.capabilities,
-        SecurityOpt: ["no-new-privileges"],
+        SecurityOpt: spec.allowsSetuid ? [] : ["no-new-privileges"],
+        ShmSize: spec.shm,
         // The engine refuses a limit above what it has, which would limit nothing anyway.
         NanoCpus: Math.round(Math.min(spec.cpus, this.#cpus) * 1e9),
         Memory: spec.memory,

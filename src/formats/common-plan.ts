@@ -19,7 +19,7 @@ export function extraImage(task: Task, name: string | undefined, folder: string)
 
 function sandboxPlan(task: Task): SandboxPlan {
   const { environment, workspace } = task.config;
-  const { cpus, memory, pids, runtime, storage, network, reuse } = environment;
+  const { cpus, memory, pids, runtime, shm, storage, network, reuse } = environment;
   const services = Object.entries(environment.services).map(([name, service]) => [
     name,
     {
@@ -40,7 +40,7 @@ function sandboxPlan(task: Task): SandboxPlan {
     seed: task.seed,
     emptyFolders: [],
     ownHostNames: [],
-    resources: { cpus, memory, pids, runtime },
+    resources: { cpus, memory, pids, runtime, shm },
     storage,
     network,
     isSystem: workspace.snapshot === "system",

@@ -1,11 +1,6 @@
 import { volumeFromImage } from "../image/filled-volume.js";
-import {
-  GRADER_LAYER,
-  GRADER_SCRATCH,
-  PROTECTED,
-  SUBMISSION_USER,
-  variablesOf,
-} from "../image/grader-image.js";
+import { GRADER_LAYER, GRADER_SCRATCH, PROTECTED, SUBMISSION_USER } from "../image/grader-image.js";
+import { variablesOf } from "../image/variables.js";
 import { ROOT, type Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
 import { WORKSPACE } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";

@@ -60,7 +60,9 @@ export async function buildWorktreeGrader(
     mountPoints: [PRIVATE_MOUNT, GRADER_LAYER],
     async grade({ changes: submitted, answer, system, neighbours }, { attempt, inspect, signal }) {
       const { changes, ignored } = screenChanges(submitted, protect);
-      const spec = { ...container, hosts: neighbours?.hosts, ttl: timeout && timeout + OVERHEAD, signal };
+      const ttl = timeout && timeout + OVERHEAD;
+      // The image's HOME may be the worktree, where root's programs would find the submission's start-up files.
+      const spec = { ...container, hosts: neighbours?.hosts, ignoresImageHome: true, ttl, signal };
       await using sandbox = await (system ? system.start(onSnapshot(spec)) : Sandbox.start(host, spec));
       await placeChanges(sandbox, system ? undoing(task.seed, ignored) : changes, signal);
       if (system) await handOverWorktree(sandbox, signal);

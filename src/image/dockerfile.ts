@@ -51,6 +51,19 @@ export function withImagesReplaced(text: string, replace: (image: string) => str
   );
 }
 
+/** Removes `--link` from COPY and ADD. It changes only how layers are cached, and Docker has it from version 23. */
+export function withoutLinkFlags(text: string): string {
+  const flags = parseDockerfile(text)
+    .getInstructions()
+    .filter((instruction) => ["COPY", "ADD"].includes(instruction.getKeyword()))
+    .flatMap((instruction) => (instruction as ModifiableInstruction).getFlags())
+    .filter((flag) => flag.getName() === "link");
+  return edited(
+    text,
+    flags.map((flag) => ({ range: flag.getRange(), text: "" })),
+  );
+}
+
 /** Adds a flag to every RUN, and variables for the build alone to every stage. */
 export function withRunSettings(
   text: string,

@@ -2,7 +2,7 @@ import { codeOf, ProctorError } from "../errors.js";
 import { contentOf, findFile, type Tree } from "../tree/tree.js";
 import { BASE_IMAGE, resolveImage } from "./base-image.js";
 import { type Builder, buildImage, type Image } from "./build-image.js";
-import { imagesNamedIn, SYNTAX, withImagesReplaced } from "./dockerfile.js";
+import { imagesNamedIn, SYNTAX, withImagesReplaced, withoutLinkFlags } from "./dockerfile.js";
 import { HEREDOC_IMAGE, withoutHeredocs } from "./heredocs.js";
 
 /** Where an image comes from. With both a name and a Dockerfile, the Dockerfile is the fallback. */
@@ -23,10 +23,10 @@ const STANDARD_PARSER = /^(docker\.io\/)?docker\/dockerfile/i;
 
 const isMissing = (error: unknown) => codeOf(error) === "image_missing";
 
-/** Rewrites here-documents if the engine's Dockerfile parser does not support them. */
+/** Rewrites here-documents and `COPY --link` if the engine's Dockerfile parser does not support them. */
 async function forThisEngine(builder: Builder, written: string, title: string): Promise<string> {
   if (Number.parseInt(builder.engine.info.version, 10) >= 23 || SYNTAX.test(written)) return written;
-  const { text, files } = withoutHeredocs(written, title);
+  const { text, files } = withoutHeredocs(withoutLinkFlags(written), title);
   if (files.length === 0) return text;
   const { name } = await buildImage(builder, {
     repository: "proctor/environment",

@@ -6,6 +6,7 @@ import { type Builder, buildImage, type Image } from "./build-image.js";
 import { guestStep } from "./dockerfile.js";
 import { GRADER_API, guestFiles, PYTHON_KIT } from "./guest-volume.js";
 import { addLayer, type BuildSteps, belowLayers } from "./layer.js";
+import { cpuVariables, variablesOf } from "./variables.js";
 
 /** Runs submitted code. It is not the agent's user, who may own libraries that the grader imports. */
 export const SUBMISSION_USER = "60001:60001";
@@ -19,10 +20,6 @@ export const GRADER_SCRATCH = `${GRADER_FOLDER}/run`;
 export const GRADER_SOURCE = `${GRADER_FOLDER}/source`;
 export const GRADER_VENV = `${GRADER_FOLDER}/venv`;
 export const GRADER_NODE = `${GRADER_FOLDER}/node`;
-
-export function variablesOf({ env }: Image): Record<string, string> {
-  return Object.fromEntries(env.map((entry) => entry.split(/=(.*)/s, 2)));
-}
 
 /** The parts of a task that a grader of its worktree is built from and runs with. */
 export type GraderInputs = Pick<
@@ -84,10 +81,15 @@ async function withNode(builder: Builder, parent: Image): Promise<Image> {
 }
 
 /** What `proctor-run` reads: images/guest/submitted.go. */
-function submittedSettings({ config: { grader } }: GraderInputs, agent: Image): string {
+function submittedSettings(
+  { engine }: Builder,
+  { config: { grader, environment } }: GraderInputs,
+  agent: Image,
+): string {
   const variables = variablesOf(agent);
   const env = {
     ...variables,
+    ...cpuVariables(agent, environment.cpus, engine.info.cpus),
     PYTHONPATH: [PYTHON_KIT, variables.PYTHONPATH].filter(Boolean).join(":"),
     ...(grader.expose.length > 0 && { PROCTOR_PRIVATE: PRIVATE }),
   };
@@ -104,7 +106,7 @@ export async function graderImage(
 ): Promise<Image> {
   const protectedPaths = task.seed.map(({ path }) => path).filter(pathMatcher(task.config.grader.protect));
   const files: Tree = [
-    fileOf("submitted.json", submittedSettings(task, agent)),
+    fileOf("submitted.json", submittedSettings(builder, task, agent)),
     { type: "folder", path: "grader", mode: 0o700 },
     { type: "folder", path: "grader/run", mode: 0o700 },
     { type: "folder", path: "grader/run/public", mode: 0o700 },

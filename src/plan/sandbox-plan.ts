@@ -8,6 +8,16 @@ import type { Tree } from "../tree/tree.js";
 
 export type ServicePlan = Omit<Service, "image" | "build"> & { image: ImagePlan };
 
+/** Files that take the place of a path in one container when it starts, as a mount would. */
+export interface CopyPlan {
+  /** The name of a service, or `main` for the agent's container. */
+  service: string;
+  target: string;
+  /** For a file, `files` has it under the target's name. For a folder, they are its contents. */
+  isFile: boolean;
+  files: Tree;
+}
+
 /** The agent's sandbox, and the services beside it. Nothing in here is private. */
 export interface SandboxPlan {
   image: ImagePlan;
@@ -22,12 +32,13 @@ export interface SandboxPlan {
   worktree?: WorktreePlan;
   /** With this, the image's entrypoint runs before the first step. */
   startup?: Startup;
+  copies?: CopyPlan[];
   /** Folders that are created empty when the sandbox starts. */
   emptyFolders: string[];
   /** More host names for the sandbox's own loopback. */
   ownHostNames: string[];
   resources: ResourceLimits;
-  /** The most bytes that a snapshot may add to the image. */
+  /** The most bytes that each container may write. */
   storage: number;
   network: Network;
   /** Whether the agent's root may install packages and run daemons. */

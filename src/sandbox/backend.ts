@@ -2,10 +2,10 @@ import type { Duplex } from "node:stream";
 import { ProctorError } from "../errors.js";
 import type { Image } from "../image/build-image.js";
 import type { Volume } from "../image/filled-volume.js";
-import { formatBytes, LIMITS } from "../limits.js";
+import { formatBytes, LIMITS, MiB } from "../limits.js";
 import type { EnvironmentConfig } from "../task/config.js";
 
-export type ResourceLimits = Pick<EnvironmentConfig, "cpus" | "memory" | "pids" | "runtime"> & {
+export type ResourceLimits = Pick<EnvironmentConfig, "cpus" | "memory" | "pids" | "runtime" | "shm"> & {
   /** The bytes that a container may write. One that writes more is ended with `too_large`. */
   storage?: number;
 };
@@ -27,7 +27,7 @@ export interface ContainerSpec {
   writable?: string[];
   /** A folder in memory that only root can enter. */
   scratch?: string;
-  /** Whether root gets the capabilities that package managers and daemons need. */
+  /** Whether root gets the capabilities that package managers and daemons need, and setuid programs work. */
   isSystem?: boolean;
 }
 
@@ -38,6 +38,11 @@ const FOR_SYSTEMS = ["FSETID", "SETFCAP", "SETPCAP", "NET_BIND_SERVICE", "SYS_CH
 
 export function capabilitiesOf({ isSystem }: Pick<ContainerSpec, "isSystem">): string[] {
   return isSystem ? [...CAPABILITIES, ...FOR_SYSTEMS] : CAPABILITIES;
+}
+
+/** The size of /dev/shm. Its files count as memory, so by default they can take half of that, or Docker's 64 MiB. */
+export function shmOf({ shm, memory }: ResourceLimits): number {
+  return shm ?? Math.max(64 * MiB, Math.floor(memory / 2));
 }
 
 export function overStorage(limit: number, role = "agent"): ProctorError {

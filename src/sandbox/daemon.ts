@@ -3,7 +3,7 @@ import { failureOf, ProctorError } from "../errors.js";
 import type { Image } from "../image/build-image.js";
 import { KiB } from "../limits.js";
 import type { Network } from "../task/network.js";
-import type { Health } from "../task/service-settings.js";
+import { type Health, healthOf } from "../task/service-settings.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, limitsHit } from "./command.js";
 import type { Sandbox } from "./sandbox.js";
@@ -98,6 +98,8 @@ export interface Startup {
   entrypoint?: string[];
   command?: string[];
   health?: Health;
+  /** Turns off the image's own HEALTHCHECK, which is otherwise awaited if there is no `health`. */
+  ignoresImageHealth?: boolean;
   /** The network while it starts. */
   network: Network;
 }
@@ -116,7 +118,9 @@ export async function startUp(
   title: string,
   signal?: AbortSignal,
 ): Promise<void> {
-  const { entrypoint = sandbox.plan.image.entrypoint, command, health } = startup;
+  const { image } = sandbox.plan;
+  const imageHealth = image.health && !startup.ignoresImageHealth ? healthOf(image.health) : undefined;
+  const { entrypoint = image.entrypoint, command, health = imageHealth } = startup;
   const isIdle = !command || /^(sh -c )?(sleep infinity|tail -f \/dev\/null)$/.test(command.join(" "));
   const argv = [...entrypoint, ...(isIdle ? ["sh", "-c", `echo ${STARTED}; sleep infinity`] : command)];
   const daemon =

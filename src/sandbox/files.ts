@@ -43,6 +43,8 @@ export interface PackOptions extends AppletOptions {
   limits?: TreeLimits;
   /** Names to leave out, at any depth. */
   skip?: string[];
+  /** @internal Fail with `forbidden` if the path to the folder passes through a link. */
+  noLinks?: boolean;
   /** @internal Pack only this entry of the folder. */
   only?: string;
   /** @internal Pack only what differs from this record in the sandbox. */
@@ -72,7 +74,7 @@ export class SandboxFiles {
 
   /** A tar of a folder's files, folders and links. */
   pack(folder: string, options: PackOptions = {}): AsyncGenerator<Uint8Array> {
-    const { limits = LIMITS.upload, skip, only, baseline } = options;
+    const { limits = LIMITS.upload, skip, only, noLinks, baseline } = options;
     const since = this.sandbox.untouchedUntil;
     const request = {
       folder: this.#resolve(folder),
@@ -80,6 +82,7 @@ export class SandboxFiles {
       since,
       skip,
       only,
+      noLinks,
       maxFiles: limits.files,
       maxBytes: limits.bytes,
     };

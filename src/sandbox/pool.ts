@@ -24,11 +24,11 @@ const keyOf = ({
   task,
   role,
   image,
-  resources: { cpus, memory, pids, runtime, storage },
+  resources: { cpus, memory, pids, runtime, storage, shm },
   bridged,
   writable,
 }: ContainerPlan) =>
-  [task, role, image.id, cpus, memory, pids, runtime, storage, bridged, writable].join(" ");
+  [task, role, image.id, cpus, memory, pids, runtime, storage, shm, bridged, writable].join(" ");
 
 /** Containers that wait for a sandbox: new ones started ahead, and used ones that were reset. */
 export class Pool {

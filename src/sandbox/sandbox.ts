@@ -3,6 +3,7 @@ import type { Duplex } from "node:stream";
 import { pipeline } from "node:stream/promises";
 import { z } from "zod";
 import { ProctorError } from "../errors.js";
+import { cpuVariables, variablesOf } from "../image/variables.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Network } from "../task/network.js";
@@ -43,6 +44,8 @@ export interface SandboxSpec extends Omit<ContainerPlan, "bridged">, ProxyHooks 
   id?: string;
   /** For every command, over the image's own. */
   env?: Record<string, string>;
+  /** Gives each command its user's home folder, even if the image sets HOME. */
+  ignoresImageHome?: boolean;
   /** The default is none. */
   network?: Network;
   /** More names for /etc/hosts, each with its address. */
@@ -167,7 +170,14 @@ export class Sandbox implements AsyncDisposable {
     const container = await (pool
       ? pool.take(containerPlanOf(spec), signal)
       : Container.start(host, containerPlanOf(spec), { from, signal }));
-    const sandbox = new Sandbox(container, pool, spec);
+    const { image, resources, ignoresImageHome } = spec;
+    const { HOME } = variablesOf(image);
+    const env = {
+      ...cpuVariables(image, resources.cpus, host.engine.info.cpus),
+      ...(HOME && !ignoresImageHome && { HOME }),
+      ...spec.env,
+    };
+    const sandbox = new Sandbox(container, pool, { ...spec, env });
     if (signal?.aborted) await sandbox.close().then(() => signal.throwIfAborted());
     // A fork that has its parent's /etc/hosts has these names already, and perhaps some that the agent added.
     const names = from && container.running.keepsHosts ? {} : spec.hosts;

@@ -10,6 +10,7 @@ import { Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
 import type { Snapshot } from "../sandbox/snapshot.js";
 import { healthOf } from "../task/service-settings.js";
 import type { BuiltTask } from "./built-task.js";
+import { placeCopies } from "./place-copies.js";
 
 /** One of a task's services, running. */
 interface RunningService {
@@ -67,6 +68,7 @@ export class Services {
       const sandbox = await (options.from?.get(name)?.start(spec) ?? Sandbox.start(built.host, spec));
       const ports = new Set([...settings.ports, ...image.ports].slice(0, LIMITS.servicePorts));
       services.#all.set(name, { name, settings, address: addressOf(index), sandbox, ports });
+      if (!options.from) await placeCopies(sandbox, name, plan, options.signal);
     };
     const opening = Object.entries(plan.services).map(open);
     try {

@@ -1,10 +1,10 @@
 import { capture } from "../grading/captures/index.js";
 import type { CaptureOptions } from "../grading/captures/source.js";
 import type { Neighbours, Submission } from "../grading/submission.js";
-import { variablesOf } from "../image/grader-image.js";
 import { GUEST_PROGRAMS } from "../image/guest-volume.js";
 import { NO_PRIVATE_FILES } from "../image/private-volume.js";
 import { WRITABLE } from "../image/reusable-image.js";
+import { variablesOf } from "../image/variables.js";
 import { gradingNeedsSandbox, type PlanStep } from "../plan/task-plan.js";
 import { DEFAULT_PATH } from "../sandbox/backend.js";
 import type { ContainerPlan } from "../sandbox/container.js";
@@ -16,6 +16,7 @@ import { MAIN } from "../task/service-settings.js";
 import { packTree } from "../tree/pack-tree.js";
 import { beginStep } from "./begin-step.js";
 import type { BuiltTask } from "./built-task.js";
+import { placeCopies } from "./place-copies.js";
 import { Services, serviceHostsOf } from "./services.js";
 
 /** The files of a task's containers at one moment, by service name. The agent's container is `main`. */
@@ -72,6 +73,7 @@ export async function startAgentSandbox(
       ...emptyFolders.map((folder) => sandbox.files.asRoot(["renew", folder], signal)),
       worktree || sandbox.files.unpack(".", packTree(seed), { user: ROOT, signal }),
     ]);
+    await placeCopies(sandbox, MAIN, built.plan.sandbox, signal);
     return sandbox;
   } catch (error) {
     await sandbox.close();

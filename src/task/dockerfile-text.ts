@@ -37,8 +37,9 @@ export interface WithHeredocs {
 
 const IGNORED = /^\s*(#|$)/;
 const CONTINUED = /\\[ \t]*$/;
-const WORD = /(?:\\.|'[^']*'|"(?:\\.|[^"\\])*"|\S)+/g;
-const OPENER = /^\d*<<(-?)([^<]+)$/;
+/** A word of the shell. The `<<` that opens a here-document is one word with its name, even after a space. */
+const WORD = /(?:(?<=\s)\d*<<-?[ \t]+(?=["']?[A-Za-z_]))?(?:\\.|'[^']*'|"(?:\\.|[^"\\])*"|\S)+/g;
+const OPENER = /^\d*<<(-?)[ \t]*([^<]+)$/;
 
 /** As for Docker, one is opened by a whole word of the shell. */
 export function heredocsIn(text: string): WithHeredocs[] {
@@ -59,6 +60,8 @@ export function heredocsIn(text: string): WithHeredocs[] {
       const [, dash, quoted] = OPENER.exec(opener) ?? [];
       const name = quoted?.replace(/["'\\]/g, "");
       if (!name) return [];
+      // After a space, it may be a shift in `$(( 1 << n ))`, unless a later line ends it.
+      if (/\s/.test(opener) && !lines.slice(at).some((line) => line.trim() === name)) return [];
       const body: string[] = [];
       while (at < lines.length) {
         const line = (lines[at++] as string).replace(dash ? /^\t+/ : /^/, "");

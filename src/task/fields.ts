@@ -62,6 +62,8 @@ export const insidePath = filled
 export const Resources = z.object({
   cpus: or(numeric(z.number().min(0.01)), 1),
   memory: or(memory, "1g"),
+  /** The size of /dev/shm. */
+  shm: maybe(memory),
   // The guest's own threads take about ten.
   pids: or(numeric(z.int().min(32).max(1_000_000)), 512),
   runtime: maybe(word(/^[\w.-]+$/, "must be the name of a runtime of the engine, such as runsc")),

@@ -184,6 +184,8 @@ describe("a compose file", () => {
     ["network_mode: host", "shares a network with the machine"],
     ["pid: host", "the processes of the machine"],
     ["volumes: ['./data:/data']", "has the host mount ./data:/data"],
+    ["volumes: ['../tests:/data']", "has the host mount ../tests:/data"],
+    ["volumes: ['./x/../../solution/solve.sh:/data']", "has the host mount"],
     ["volumes: [{ type: bind, source: etc, target: /host }]", "has the host mount"],
     ["volumes: ['/var/run/docker.sock:/var/run/docker.sock']", "the engine's socket"],
     ["volumes: ['C:/data:/data']", "has the host mount C:/data:/data"],
@@ -197,6 +199,8 @@ describe("a compose file", () => {
     ["a: { image: a, depends_on: [b] }\n  b: { image: b, depends_on: [a] }", "a on b on a"],
     ["a: { image: a, depends_on: [b] }", "names b, which is no service"],
     ["a: { image: a, volumes: ['v:/v'] }\n  main: { volumes: ['v:/v'] }", "shares the volume v"],
+    ["a: { image: a, volumes: ['.:/v:ro'] }\n  main: { volumes: ['./Dockerfile:/v'] }", "shares the volume"],
+    ["a: { image: a, volumes: ['.:/'] }", "mounts . at /"],
     ["a: { build: ../../other }", "must be a folder inside the task's"],
     ["a: [", "this is not valid YAML"],
   ])("with %j is refused", async (services, words) => {

@@ -69,7 +69,7 @@ func (s *Sandbox) mounts(binds []mount) []mount {
 		virtual("sysfs", "/sys", "nosuid,nodev,noexec,ro"),
 		virtual("tmpfs", "/dev", "nosuid,strictatime,mode=755,size=64m"),
 		virtual("devpts", "/dev/pts", "nosuid,noexec,newinstance,ptmxmode=0666,mode=0620,gid=5"),
-		virtual("tmpfs", "/dev/shm", "nosuid,nodev,noexec,mode=1777,size=64m"),
+		virtual("tmpfs", "/dev/shm", fmt.Sprintf("nosuid,nodev,noexec,mode=1777,size=%d", max(s.request.Shm, 4096))),
 		virtual("mqueue", "/dev/mqueue", "nosuid,nodev,noexec"),
 	}
 	all = append(append(all, s.cgroup.mounts()...), binds...)
@@ -90,7 +90,7 @@ func (s *Sandbox) configuration(root string, binds []mount) object {
 		"env":             append([]string{"HOSTNAME=" + hostName}, s.request.Env...),
 		"user":            object{"uid": 0, "gid": 0, "umask": 0o022},
 		"capabilities":    object{"bounding": capabilities, "permitted": capabilities, "effective": capabilities},
-		"noNewPrivileges": true,
+		"noNewPrivileges": !s.request.AllowsSetuid,
 	}
 	if s.holder.AppArmor != "" {
 		process["apparmorProfile"] = s.holder.AppArmor

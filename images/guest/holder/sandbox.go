@@ -30,6 +30,10 @@ type Request struct {
 	NetworkOf    int      `json:"networkOf"`
 	Env          []string `json:"env"`
 	Capabilities []string `json:"capabilities"`
+	// Whether programs such as sudo can give a user more rights.
+	AllowsSetuid bool `json:"allowsSetuid"`
+	// The size of /dev/shm in bytes.
+	Shm int64 `json:"shm"`
 	// The bytes that it may write. Zero means no limit.
 	Storage int64 `json:"storage"`
 	Limits

@@ -3,6 +3,8 @@ import { KiB } from "../../limits.js";
 import { newId } from "../../new-id.js";
 import { type ExecResult, limitsHit } from "../../sandbox/command.js";
 import type { Sandbox } from "../../sandbox/sandbox.js";
+import { afterStartupFiles } from "../../sandbox/startup-files.js";
+import { quoted } from "../../shell-quote.js";
 
 export interface ShellOptions {
   /** The programs that may be run, each as one plain command. Without this or `approve`, all may. */
@@ -18,12 +20,8 @@ export const SHOWN_BYTES = 32 * KiB;
 const BUILT_IN =
   "BASH*|_|__proctor*|EPOCH*|UID|EUID|PPID|*RANDOM|SECONDS|LINENO|SHLVL|SHELLOPTS|PIPESTATUS|FUNCNAME|GROUPS|DIRSTACK|HISTCMD|COMP_*|PWD";
 
-/**
- * Each command is a shell of its own, which starts from what the last one left in a file. So `exit`, a time-out
- * or a command that reads stdin cannot wedge the next.
- */
-const wrapper = (state: string) => `__proctor_command=$PROCTOR_COMMAND; unset PROCTOR_COMMAND
-__proctor_save() {
+/** Defines the function that prints a shell's folder, variables and functions as a script. */
+const SAVE = `__proctor_save() {
   set +eux
   if [ -n "$BASH_VERSION" ]; then
     printf 'cd -- %q\\n' "$PWD"
@@ -38,7 +36,16 @@ __proctor_save() {
     export __proctor_folder="$PWD"; export -p; echo 'cd "$__proctor_folder"'
   fi
 }
-[ -z "$BASH_VERSION" ] || __proctor_inherited=$(compgen -e | { mapfile -t; echo "\${MAPFILE[*]}"; })
+[ -z "$BASH_VERSION" ] || __proctor_inherited=$(compgen -e | { mapfile -t; echo "\${MAPFILE[*]}"; })`;
+
+/**
+ * Each command is a shell of its own, which starts from what the last one left in a file. So `exit`, a timeout
+ * or a command that reads stdin cannot block the next. The first starts from the user's start-up files.
+ */
+const wrapper = (state: string, folder: string) => `__proctor_command=$PROCTOR_COMMAND; unset PROCTOR_COMMAND
+cd -- ${quoted(folder)} 2>/dev/null
+${SAVE}
+[ -f ${state} ] || { : > ${state}; ${afterStartupFiles(`${SAVE}\nunset PS1 PS2 PROMPT_COMMAND; __proctor_save > ${state}`)}; } 2>/dev/null
 [ ! -f ${state} ] || . ${state} 2>/dev/null
 trap '{ __proctor_save > ${state}; } 2>/dev/null' EXIT
 eval "$__proctor_command"`;
@@ -66,7 +73,7 @@ export function describeExit(ran: ExecResult, timeout: number): string {
 
 /** A shell that keeps its folder, variables and functions from one command to the next. */
 export class KeptShell {
-  readonly #script = wrapper(`/tmp/.${newId("shell")}`);
+  readonly #state = `/tmp/.${newId("shell")}`;
   readonly #inTurn = pLimit(1);
 
   constructor(
@@ -81,7 +88,9 @@ export class KeptShell {
 
   run(command: string, timeout: number, signal: AbortSignal): Promise<ExecResult> {
     return this.#inTurn(() =>
-      this.sandbox.exec(this.#script, {
+      this.sandbox.exec(wrapper(this.#state, this.sandbox.cwd), {
+        // The agent may have removed the working folder, and a command cannot start in one that is missing.
+        cwd: "/",
         env: { PROCTOR_COMMAND: command },
         timeout,
         keep: SHOWN_BYTES,

@@ -65,16 +65,20 @@ export function compileHarborTask(task: Task): SandboxTaskPlan {
     throw new ProctorError("bad_task", message);
   }
   const harbor = task.harbor as Harbor;
-  const { steps, strategy, servers, solutionEnv: _, ...startup } = harbor;
+  const { steps, strategy, servers, solutionEnv: _, mounts = [], ...startup } = harbor;
   const common = commonPlan(task);
   const sources = servers.map((server): ToolSource => {
     const prefix = servers.length > 1 ? server.name.replace(/[^\w-]/g, "_").slice(0, 32) : undefined;
     return { kind: "sandbox", server, prefix };
   });
+  const copies = mounts.map(({ folder, ...mount }) => ({
+    ...mount,
+    files: subtree(task.extras ?? [], folder),
+  }));
   const [first, ...rest] = steps;
   return {
     ...common,
-    sandbox: { ...common.sandbox, startup, emptyFolders: Object.values(LOGS), ownHostNames: [MAIN] },
+    sandbox: { ...common.sandbox, startup, copies, emptyFolders: Object.values(LOGS), ownHostNames: [MAIN] },
     tools: { sources: [...common.tools.sources, ...sources] },
     steps: [stepOf(task, harbor, first), ...rest.map((step) => stepOf(task, harbor, step))],
     stepScores: strategy,

@@ -52,10 +52,17 @@ const Mount = z.preprocess(
   (value) => {
     if (typeof value !== "string") return value;
     // One letter is a drive in `C:/data:/data`, and a volume in `v:/data:ro`.
-    const [source, target] = value.split(/^[A-Za-z]:[^:]*:\//.test(value) ? /(?<!^.):/ : ":");
-    return target === undefined ? { target: source } : { source, target };
+    const [source, target, mode] = value.split(/^[A-Za-z]:[^:]*:\//.test(value) ? /(?<!^.):/ : ":");
+    return target === undefined
+      ? { target: source }
+      : { source, target, read_only: mode?.split(",").includes("ro") };
   },
-  z.object({ type: maybe(z.string()), source: maybe(text), target: filled }),
+  z.object({
+    type: maybe(z.string()),
+    source: maybe(text),
+    target: filled,
+    read_only: z.unknown().optional(),
+  }),
 );
 
 const Service = z.looseObject({
@@ -107,6 +114,7 @@ const Service = z.looseObject({
   cpus: z.unknown().optional(),
   mem_limit: z.unknown().optional(),
   pids_limit: z.unknown().optional(),
+  shm_size: z.unknown().optional(),
   deploy: maybe(
     z.object({
       resources: maybe(

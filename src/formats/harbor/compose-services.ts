@@ -4,16 +4,19 @@ import { ProctorError } from "../../errors.js";
 import { explainIssue, fieldName } from "../../explain-issue.js";
 import { LOGS, TESTS } from "../../grading/test-folders.js";
 import { masked } from "../../mask-secrets.js";
+import type { ResourceLimits } from "../../sandbox/backend.js";
 import type { Startup } from "../../sandbox/daemon.js";
+import { Resources } from "../../task/fields.js";
 import type { HostVariables } from "../../task/host-grants.js";
 import type { Network } from "../../task/network.js";
 import { Build, healthOf, MAIN, ServiceName, ServiceSettings } from "../../task/service-settings.js";
 import type { TaskFiles } from "../../task/task-files.js";
+import { subtree, type Tree } from "../../tree/tree.js";
 import { type ComposeService, parseComposeFile } from "./compose-file.js";
+import { HOST_LOGS, ownMountsOf, problemWithMounts } from "./compose-mounts.js";
 import type { Lookup } from "./compose-text.js";
+import type { Mount } from "./parts.js";
 
-/** Stands for the folders in which Harbor keeps a trial's logs. */
-const HOST_LOGS = "/harbor-logs";
 const BUILT_IMAGE = "harbor-main";
 
 /** The variables that Harbor provides to a compose file. Tasks for its early versions use them to mount their logs. */
@@ -47,19 +50,28 @@ export interface Composed {
   main: Main;
   /** The other services, in the form of task.yaml's `environment.services`. */
   services: Record<string, object>;
+  /** The limits that the file sets for the agent's container. */
+  limits: Partial<Pick<ResourceLimits, "cpus" | "memory" | "pids" | "shm">>;
+  /** The task's own files that containers mount, and the tree that has them. */
+  own: { mounts: Mount[]; files: Tree };
 }
 
-function problemWithMounts(name: string, all: Record<string, ComposeService>): string | undefined {
-  for (const { type, source = "", target } of all[name]?.volumes ?? []) {
-    if (source === HOST_LOGS && name === MAIN) continue;
-    if (/(docker|containerd|podman)\.sock/.test(source)) return `mounts the engine's socket ${source}`;
-    if (type === "bind" || /^[./~]|[/\\]/.test(source)) return `has the host mount ${source}:${target}`;
-    const sharer = Object.keys(all).find(
-      (other) => source && other !== name && all[other]?.volumes.some((mount) => mount.source === source),
-    );
-    if (sharer) return `shares the volume ${source} with ${sharer}`;
-  }
-  return undefined;
+/** A service's limits. Zero and less mean no limit to Compose, and so leave Proctor's default. */
+function limitsOf({
+  deploy,
+  cpus,
+  mem_limit,
+  pids_limit,
+  shm_size,
+}: ComposeService): Record<string, unknown> {
+  const limits = deploy?.resources?.limits ?? {};
+  const all = {
+    cpus: limits.cpus ?? cpus,
+    memory: limits.memory ?? mem_limit,
+    pids: limits.pids ?? pids_limit,
+    shm: shm_size,
+  };
+  return Object.fromEntries(Object.entries(all).filter(([, value]) => Number.parseFloat(String(value)) > 0));
 }
 
 /** Reads the compose file in a folder of the task, if there is one. `env` is that of task.toml. */
@@ -71,7 +83,8 @@ export async function composedIn(
 ): Promise<Composed> {
   const path = `${folder}/docker-compose.yaml`;
   const [source, file] = [await files.text(path), files.nameOf(path)];
-  if (source === undefined) return { main: { env: {} }, services: {} };
+  const composed: Composed = { main: { env: {} }, services: {}, limits: {}, own: { mounts: [], files: [] } };
+  if (source === undefined) return composed;
   const refuse = (problem: string) => new ProctorError("bad_task", `${file}: ${problem}.`);
 
   const known = new Map(Object.entries({ ...env, ...HARBORS }));
@@ -87,6 +100,7 @@ export async function composedIn(
   const { services: all, warnings } = parseComposeFile(source, file, lookup);
   files.warnings.push(...warnings);
 
+  const mountable = { all, tree: subtree(files.tree, folder) };
   const valuesOf = (pairs: ComposeService["environment"]) =>
     Object.fromEntries(
       Object.entries(pairs).map(([name, value]) => [
@@ -95,10 +109,10 @@ export async function composedIn(
       ]),
     );
   const commonOf = async (name: string, service: ComposeService) => {
-    const problem = problemWithMounts(name, all);
+    const problem = problemWithMounts(name, mountable);
     if (problem)
       throw refuse(
-        `services.${name} ${problem}. That is refused: no container sees files of the machine or of another`,
+        `services.${name} ${problem}. That is refused: a container can mount only what is in ${folder}/, and shares no writable files with another`,
       );
     const env: Record<string, string> = {};
     for (const { path, required } of service.env_file) {
@@ -126,7 +140,6 @@ export async function composedIn(
     };
   };
 
-  const composed: Composed = { main: { env: {} }, services: {} };
   for (const [name, service] of Object.entries(all)) {
     const { health, ...common } = await commonOf(name, service);
     const isOffline = service.network_mode === "none";
@@ -134,12 +147,20 @@ export async function composedIn(
       const build = Build.optional().safeParse(common.build, { error: explainIssue });
       const [issue] = build.error?.issues ?? [];
       if (issue) throw refuse(`services.main.build.${fieldName(issue.path)} ${issue.message}`);
+      const { healthcheck: check } = service;
       composed.main = { ...common, build: build.data, health, isOffline };
+      if (check?.disable || check?.test) composed.main.ignoresImageHealth = true;
+      const given = limitsOf(service);
+      const limits = Resources.safeParse(given, { error: explainIssue });
+      for (const { path, message } of limits.error?.issues ?? [])
+        files.warnings.push(
+          `${file}: the limits of services.main are ignored, because ${fieldName(path)} ${message}.`,
+        );
+      composed.limits = Object.fromEntries(Object.entries(limits.data ?? {}).filter(([key]) => key in given));
       continue;
     }
     const { hostname, container_name, networks, healthcheck: check, depends_on } = service;
     const aliases = [hostname, container_name, ...Object.values(networks).flatMap((each) => each.aliases)];
-    const limits = service.deploy?.resources?.limits ?? {};
     composed.services[name] = {
       ...common,
       healthcheck: health ?? (check?.disable || check?.test ? false : undefined),
@@ -150,12 +171,10 @@ export async function composedIn(
         (other) => other.depends_on[name]?.condition === "service_completed_successfully",
       ),
       network: isOffline ? "none" : network,
-      cpus: limits.cpus ?? service.cpus,
-      memory: limits.memory ?? service.mem_limit,
-      pids: limits.pids ?? service.pids_limit,
+      ...limitsOf(service),
     };
   }
   const [issue] = ServiceSettings.safeParse(composed.services, { error: explainIssue }).error?.issues ?? [];
   if (issue) throw refuse(`${fieldName(["services", ...issue.path])} ${issue.message}`);
-  return composed;
+  return { ...composed, own: ownMountsOf(mountable) };
 }

@@ -96,7 +96,12 @@ export async function loadHarborTask(
   const host = new HostVariables(options, files.folder === "");
   const env = variablesFrom(environment.env, `${file}: environment.env`, host);
   const baseline = baselineOf(environment);
-  const { main, services } = await composedIn(files, ENVIRONMENT, { env, network: baseline }, host);
+  const { main, services, limits, own } = await composedIn(
+    files,
+    ENVIRONMENT,
+    { env, network: baseline },
+    host,
+  );
   const network = main.isOffline ? "none" : baseline;
 
   const [first] = toml.steps;
@@ -106,7 +111,7 @@ export async function loadHarborTask(
       description: await promptIn(files, first ? `steps/${first.name}` : ""),
     },
     environment: {
-      ...resourcesOf(environment),
+      ...resourcesOf(environment, limits),
       image: environment.docker_image ?? main.image,
       user: agent.user,
       storage: (environment.storage_mb ?? environment.storage ?? 10_240) * MiB,
@@ -129,6 +134,7 @@ export async function loadHarborTask(
     env: { ...main.env, ...env },
     workdir: environment.workdir ?? main.workdir,
     health: checkOf(environment.healthcheck) ?? main.health,
+    ignoresImageHealth: main.ignoresImageHealth,
     network: isNetworkSet ? config.environment.network : network,
   };
 
@@ -152,6 +158,7 @@ export async function loadHarborTask(
     hidden.push(placedUnder(folder, await selected(files, folder, TESTS)));
   const harbor: Harbor = {
     ...startup,
+    ...(own.mounts.length > 0 && { mounts: own.mounts }),
     steps,
     strategy: toml.multi_step_reward_strategy,
     servers: serversOf(environment, `${file}: environment.mcp_servers`, host),
@@ -180,7 +187,7 @@ export async function loadHarborTask(
     private: hidden.flat(),
     graderSource: [],
     solution: await solutionOf(files, steps),
-    extras: await extrasOf(reading, steps, open),
+    extras: [...(await extrasOf(reading, steps, open)), ...own.files],
     ...(granted.length > 0 && { secrets: host.used }),
     warnings: [...new Set(files.warnings)],
   };

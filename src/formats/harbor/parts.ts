@@ -39,7 +39,17 @@ export interface Step {
   minRewards: Record<string, number>;
 }
 
+/** A file or a folder of the task that a compose file mounts in a container. */
+export interface Mount {
+  service: string;
+  /** The folder of the task's extras that has the file under its target's name, or has the folder's contents. */
+  folder: string;
+  target: string;
+  isFile: boolean;
+}
+
 export interface Harbor extends Startup {
+  mounts?: Mount[];
   steps: [Step, ...Step[]];
   strategy: "mean" | "final";
   servers: SandboxServer[];

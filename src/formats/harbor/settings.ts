@@ -7,6 +7,7 @@ import type { HostVariables } from "../../task/host-grants.js";
 import type { Network } from "../../task/network.js";
 import { type Health, healthOf } from "../../task/service-settings.js";
 import type { TaskFiles } from "../../task/task-files.js";
+import type { Composed } from "./compose-services.js";
 import type { Environment, Healthcheck, PhaseNetwork, TaskToml } from "./task-toml.js";
 
 // This file translates Harbor's settings into Proctor's.
@@ -21,12 +22,14 @@ export function networkOf({ network_mode, allowed_hosts = [] }: PhaseNetwork): N
 export const baselineOf = (environment: Environment): Network =>
   networkOf(environment) ?? (environment.allow_internet === false ? "none" : "open");
 
-/** Harbor leaves unlimited what a task does not ask for. Proctor limits every container. */
-export const resourcesOf = ({ cpus = 1, memory, memory_mb = memory ?? 2048 }: Environment) => ({
-  cpus,
-  memory: memory_mb * MiB,
-  pids: 2048,
-});
+/** Harbor leaves unlimited what a task does not ask for. Proctor limits every container. task.toml overrides Compose. */
+export function resourcesOf(
+  { cpus, memory, memory_mb = memory }: Environment,
+  composed: Composed["limits"] = {},
+) {
+  const defaults = { cpus: 1, memory: 2048 * MiB, pids: 2048 };
+  return { ...defaults, ...composed, ...(cpus && { cpus }), ...(memory_mb && { memory: memory_mb * MiB }) };
+}
 
 export function checkOf(check: Healthcheck | undefined): Health | undefined {
   if (!check) return undefined;

@@ -59,21 +59,21 @@ async function separateOf(reading: Reading, step: TomlStep | undefined): Promise
 
   const own = levels.find(({ environment }) => environment)?.environment;
   const environment = own ?? toml.environment;
-  const { cpus, memory, pids, runtime, storage } = config.environment;
+  const { cpus, memory, pids, runtime, shm, storage } = config.environment;
   const separate = {
     env: variablesFrom(environment.env, `${files.nameOf(TOML)}: verifier.environment.env`, host),
     workdir: environment.workdir,
     health: checkOf(environment.healthcheck),
     network: own && !reading.isSet("environment.network") ? baselineOf(own) : startup.network,
-    resources: { cpus, memory, pids, runtime, storage, ...(own && resourcesOf(own)) },
+    resources: { cpus, memory, pids, runtime, shm, storage, ...(own && resourcesOf(own)) },
   };
   for (const { environment, folder } of levels) {
     if (environment?.docker_image) return { ...separate, image: environment.docker_image };
     if (!files.has(`${folder}/Dockerfile`) && !files.has(`${folder}/docker-compose.yaml`)) continue;
-    const { main, services } = await composedIn(files, folder, separate, host);
-    if (Object.keys(services).length > 0) {
+    const { main, services, own: mounted } = await composedIn(files, folder, separate, host);
+    if (Object.keys(services).length > 0 || mounted.mounts.length > 0) {
       const name = files.nameOf(`${folder}/docker-compose.yaml`);
-      throw new ProctorError("bad_task", `${name}: a verifier's own services are not supported.`);
+      throw new ProctorError("bad_task", `${name}: a verifier's own services and mounts are not supported.`);
     }
     const { image, build = Build.parse(folder), isOffline, env, ...rest } = main;
     const place = `verifiers/${folder}`;

@@ -1,6 +1,7 @@
 import { posix } from "node:path";
 import { codeOf, failureOf, ProctorError } from "../../errors.js";
 import { formatTreeLimits, KiB, LIMITS, type TreeLimits } from "../../limits.js";
+import type { PackOptions } from "../../sandbox/files.js";
 import { ROOT, type Sandbox } from "../../sandbox/sandbox.js";
 import { pathMatcher } from "../../task/protection.js";
 import { MAIN } from "../../task/service-settings.js";
@@ -45,10 +46,13 @@ async function fetchArtifact(
   const [folder, only] = [posix.dirname(source), posix.basename(source)];
   // Patterns that are plain names are applied by the guest, so those files do not count against the limit.
   const skip = exclude.filter((pattern) => /^[\w.-]+$/.test(pattern) && pattern !== only);
-  const packed = await readArchive(
-    sandbox.files.pack(folder, { only, skip, limits, user: ROOT, signal }),
-    limits,
-  );
+  const read = (as: PackOptions) =>
+    readArchive(sandbox.files.pack(folder, { only, skip, limits, signal, ...as }), limits);
+  // The agent may have made a link on the way, so what lies behind one is read with no more than the agent's rights.
+  const packed = await read({ user: ROOT, noLinks: true }).catch(async (error) => {
+    if (codeOf(error) !== "forbidden") throw error;
+    return read({ user: sandbox.user });
+  });
   // As with tar, a pattern may match from any folder down.
   const isExcluded = pathMatcher(exclude.map((pattern) => `**/${pattern.replace(/^\.\//, "")}`));
   const inside = subtree(packed, only).filter(({ path }) => !isExcluded(path));
@@ -96,8 +100,14 @@ export async function collectArtifacts(
     } catch (cause) {
       signal?.throwIfAborted();
       const { code, blame, message } = failureOf(cause);
-      if (blame === "infrastructure") throw cause;
+      if (blame === "infrastructure" || sandbox.failure) throw cause;
       if (code === "not_found" || code === "bad_request") continue;
+      if (code === "forbidden") {
+        collected.notes.push(
+          `The artifact ${source} is left out, because it lies behind a link to files that the agent cannot read.`,
+        );
+        continue;
+      }
       const problem =
         codeOf(cause) === "too_large"
           ? `The artifacts are over the limit of ${formatTreeLimits(LIMITS.submission)}, at ${source}.`

@@ -7,9 +7,9 @@ import {
   GRADER_VENV,
   type GraderInputs,
   type GraderSoftware,
-  variablesOf,
 } from "../../image/grader-image.js";
 import { GUEST_PROGRAMS, PYTHON_KIT } from "../../image/guest-volume.js";
+import { variablesOf } from "../../image/variables.js";
 import { formatBytes, LIMITS } from "../../limits.js";
 import { type Command, type ExecResult, limitsHit } from "../../sandbox/command.js";
 import { ROOT } from "../../sandbox/sandbox.js";

@@ -10,6 +10,7 @@ import {
   overStorage,
   type RootSnapshot,
   type RunningContainer,
+  shmOf,
 } from "../backend.js";
 import { watchStorage } from "./storage-watch.js";
 
@@ -44,6 +45,8 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
       entrypoint: [GUEST, "serve"],
       labels: { "proctor.role": spec.role },
       capabilities: capabilitiesOf(spec),
+      allowsSetuid: spec.isSystem,
+      shm: shmOf(spec.resources),
       ...{ mounts, cpus, memory, pids, runtime, bridged, writable, scratch },
     },
     signal,

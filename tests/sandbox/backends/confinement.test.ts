@@ -61,7 +61,11 @@ onEachBackend(({ proctor, docker, backend }) => {
     const usual = await surveyDefaultContainer();
 
     expect(BigInt(`0x${ours.capabilities}`) & ~BigInt(`0x${usual.capabilities}`)).toBe(0n);
-    expect(ours).toMatchObject({ seccomp: "2", noNewPrivileges: "1", profile: usual.profile });
+    expect(ours).toMatchObject({
+      seccomp: "2",
+      noNewPrivileges: usual.noNewPrivileges,
+      profile: usual.profile,
+    });
     const refused = (survey) =>
       Object.keys(survey.calls).filter((name) => REFUSALS.includes(survey.calls[name]));
     expect(refused(usual)).toEqual(

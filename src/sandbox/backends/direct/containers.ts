@@ -6,6 +6,7 @@ import {
   type RootSnapshot,
   type RunningContainer,
   type SnapshotOptions,
+  shmOf,
 } from "../../backend.js";
 import { HeldSandbox, type SandboxRequest } from "./held-sandbox.js";
 import type { Holder, Lender } from "./holder.js";
@@ -79,6 +80,8 @@ async function startOn(
       ...{ cpus: Math.min(cpus, site.cpus), memory, pids, storage },
       env: environmentOf(spec.image),
       capabilities: capabilitiesOf(spec),
+      allowsSetuid: spec.isSystem,
+      shm: shmOf(spec.resources),
     };
     const sandbox = await HeldSandbox.start(holder, request, spec.role);
     let removal: Promise<void> | undefined;

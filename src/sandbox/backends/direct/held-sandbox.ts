@@ -13,6 +13,8 @@ export interface SandboxRequest {
   networkOf?: number;
   env: string[];
   capabilities: string[];
+  allowsSetuid?: boolean;
+  shm?: number;
   storage?: number;
   cpus?: number;
   memory?: number;

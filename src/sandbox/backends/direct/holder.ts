@@ -90,11 +90,8 @@ export class Holder {
       labels: { "proctor.role": "holder" },
       capabilities: [...capabilitiesOf({ isSystem: true }), ...OWN_CAPABILITIES],
       overrides: {
-        SecurityOpt: [
-          "no-new-privileges",
-          `seccomp=${holderProfile(engine.info.architecture)}`,
-          "apparmor=unconfined",
-        ],
+        // Sandboxes would inherit no-new-privileges, so each one gets that setting for itself.
+        SecurityOpt: [`seccomp=${holderProfile(engine.info.architecture)}`, "apparmor=unconfined"],
         CgroupnsMode: "private",
         ReadonlyRootfs: true,
         // crun changes the settings of a sandbox's network through the holder's /proc/sys.
