@@ -26,6 +26,8 @@ type spawnRequest struct {
 	Tunnel bool `json:"tunnel"`
 	// Even as root, it leaves the container fit for reuse.
 	Trusted bool `json:"trusted"`
+	// At its timeout, only its own process is killed, and what it has started lives on.
+	SparesChildren bool `json:"sparesChildren"`
 	// Without it, the command reads from /dev/null.
 	HasInput bool `json:"hasInput"`
 	// With this, Argv is an applet for root, and Input is all of its input. See inline.go.
@@ -160,7 +162,7 @@ func closeAll(fds []int) {
 
 // wait returns once the command's own process has ended and its output has been sent.
 // What it left in the background lives on, unless it was cancelled or timed out.
-func (c *command) wait(timeout time.Duration) outcome {
+func (c *command) wait(timeout time.Duration, sparesChildren bool) outcome {
 	var deadline <-chan time.Time
 	if timeout > 0 {
 		timer := time.NewTimer(timeout)
@@ -174,7 +176,11 @@ func (c *command) wait(timeout time.Duration) outcome {
 		c.child.endTree()
 	case <-deadline:
 		result.TimedOut = true
-		c.child.endTree()
+		if sparesChildren {
+			_, _, _ = syscall.RawSyscall(syscall.SYS_KILL, uintptr(c.child.pid), uintptr(syscall.SIGKILL), 0)
+		} else {
+			c.child.endTree()
+		}
 	}
 	<-c.child.ended
 	result.ExitCode = c.child.exitCode

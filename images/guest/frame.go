@@ -25,6 +25,7 @@ const (
 	frameDone     = 10
 	frameReset    = 11
 	frameExit     = 12
+	frameAnyLeft  = 13
 
 	headerSize = 9
 	maxPayload = 4 << 20

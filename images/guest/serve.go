@@ -101,6 +101,8 @@ func (s *server) handle(f frame) error {
 		return s.reset(f)
 	case frameEndAll:
 		return s.endAll(f)
+	case frameAnyLeft:
+		s.out.done(f.channel, s.children.reap())
 	case frameExit:
 		os.Exit(0)
 	default:
@@ -181,7 +183,7 @@ func (s *server) run(channel uint32, request spawnRequest) {
 	s.channels.Add(1)
 	s.register(channel, started)
 	go func() {
-		result := started.wait(seconds(request.Timeout))
+		result := started.wait(seconds(request.Timeout), request.SparesChildren)
 		s.finish(channel, s.limits.explain(result, before))
 	}()
 }

@@ -27,6 +27,8 @@ export interface Assignment {
   explainsAttempts?: boolean;
   /** The step's time limit in seconds, which the agent's own setting overrides. */
   timeout: number;
+  /** Whether the tests may need what the agent has started, even if the agent runs out of time. */
+  sparesChildren?: boolean;
   /** The agent's name in its team, and its variant. */
   variables: Record<string, string>;
   context: AgentContext;
@@ -45,7 +47,7 @@ export interface AgentExit {
 
 async function run(
   command: Command,
-  { sandbox, prompt, variables, signal }: Assignment,
+  { sandbox, prompt, variables, sparesChildren, signal }: Assignment,
   timeout: number,
 ): Promise<AgentExit & { ran: ExecResult }> {
   await sandbox.files.unpack(EXCHANGE, packTree([fileOf("prompt.md", prompt)]), {
@@ -53,7 +55,7 @@ async function run(
     signal,
   });
   const env = { PROCTOR_PROMPT: PROMPT, PROCTOR_ANSWER: ANSWER, ...variables };
-  const ran = await sandbox.exec(command, { env, timeout, keep: LIMITS.log, signal });
+  const ran = await sandbox.exec(command, { env, timeout, sparesChildren, keep: LIMITS.log, signal });
   return { ran, said: ran.stdout, stopped: ran.timedOut ? "time_limit" : undefined };
 }
 

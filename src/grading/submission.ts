@@ -7,6 +7,8 @@ import type { Tree } from "../tree/tree.js";
 /** What keeps running during a grading: the task's services, and the agent's sandbox if the grading is live. */
 export interface Neighbours {
   hosts: Record<string, string>;
+  /** Whether the agent's sandbox is among them, with its processes running. */
+  live: boolean;
   /** Lets the grader's sandbox reach them. */
   admit(grader: Sandbox): Promise<void>;
   /** Returns the reason if one of them has died. */

@@ -43,6 +43,8 @@ export interface PlanStep {
   gradingTimeout: number;
   /** Whether the agent's processes keep running during grading, with their ports in the grader's reach. */
   live?: boolean;
+  /** Whether a grading is `live` if the agent has left any process running. */
+  liveIfRunning?: boolean;
   /** Whether the grader's feedback and logs are kept from the agent, because they may quote hidden tests. */
   hidesOutput?: boolean;
   /** The next step is played only if each of these rewards is at least this high. */

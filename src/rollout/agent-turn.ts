@@ -24,8 +24,13 @@ export interface TurnResult extends AgentExit {
 }
 
 /** Whether a later step, a collect hook or the grader may need the processes that the agent left running. */
-function needsProcesses({ step: { live, capture }, isLastStep }: Session): boolean {
-  return live || !isLastStep || ("artifacts" in capture && Boolean(capture.artifacts?.hooks.length));
+function needsProcesses({ step: { live, liveIfRunning, capture }, isLastStep }: Session): boolean {
+  return (
+    live ||
+    liveIfRunning ||
+    !isLastStep ||
+    ("artifacts" in capture && Boolean(capture.artifacts?.hooks.length))
+  );
 }
 
 /**
@@ -46,6 +51,7 @@ export async function playAgentTurn(session: Session, options: TurnOptions): Pro
       systemPrompt: plan.systemPrompt,
       explainsAttempts: plan.explainsAttempts,
       timeout: session.step.timeout,
+      sparesChildren: session.isLastStep && session.step.liveIfRunning,
       variables: { PROCTOR_AGENT: session.agentName, PROCTOR_VARIANT: JSON.stringify(variant) },
       context: { budget, onSuspend, span: "main", room: Number.POSITIVE_INFINITY, emit: session.trace },
       env,

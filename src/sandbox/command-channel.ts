@@ -28,6 +28,8 @@ export interface SpawnRequest {
   timeout: number;
   /** Even as root, it leaves the container fit for reuse. */
   trusted?: boolean;
+  /** At its timeout, only its own process is killed, and what it has started lives on. */
+  sparesChildren?: boolean;
   /** Without it, the command reads from /dev/null. */
   hasInput: boolean;
   /** The guest may run this applet as root in its own process. `input` is then all of its input, in base64. */

@@ -58,4 +58,6 @@ export interface SpawnOptions extends CommandOptions {
   signal?: AbortSignal;
   /** @internal The command is Proctor's or the grader's, so the container can be reused even if it ran as root. */
   trusted?: boolean;
+  /** @internal At its timeout, only its own process is killed, and what it has started lives on. */
+  sparesChildren?: boolean;
 }

@@ -17,6 +17,7 @@ export const FRAME = {
   done: 10,
   reset: 11,
   exit: 12,
+  anyLeft: 13,
 } as const;
 
 export const MARKER = Buffer.from("\0proctor-pipe-1\n");

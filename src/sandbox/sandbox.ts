@@ -36,6 +36,7 @@ const Peeked = z.record(
     .transform((text) => Buffer.from(text, "base64"))
     .nullable(),
 );
+const Flag = z.boolean();
 export type Peeked = z.output<typeof Peeked>;
 
 export { ROOT };
@@ -272,6 +273,7 @@ export class Sandbox implements AsyncDisposable {
       user,
       timeout,
       trusted: options.trusted,
+      sparesChildren: options.sparesChildren,
     };
   }
 
@@ -292,6 +294,11 @@ export class Sandbox implements AsyncDisposable {
    */
   async endProcesses(peek: readonly string[] = []): Promise<Peeked> {
     return this.#pipe.request(FRAME.endAll, { peek }, Peeked.parse);
+  }
+
+  /** @internal Whether any process but the guest is running. */
+  async hasProcesses(): Promise<boolean> {
+    return this.#pipe.request(FRAME.anyLeft, {}, Flag.parse);
   }
 
   /** @internal Rejects, and ends the sandbox, if it is over its storage limit now. */

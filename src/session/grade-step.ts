@@ -6,8 +6,9 @@ import { type Grade, ungraded } from "../store/records.js";
 
 /** Describes how far a grading is kept from the agent. */
 function conditionsOf(
-  { capture: { kind }, live = false }: PlanStep,
+  { capture: { kind } }: PlanStep,
   { isolation }: StepGrader,
+  live = false,
 ): Partial<Grade> {
   // The grader runs on the agent's own system, or may do anything with what the agent made.
   if (kind === "system" || kind === "artifacts") return { isolation: "none", snapshot: kind, live };
@@ -29,7 +30,7 @@ export async function gradeStep(
   submission: Submission,
   options: GradingOptions,
 ): Promise<Graded> {
-  const conditions = conditionsOf(step, grader);
+  const conditions = conditionsOf(step, grader, submission.neighbours?.live ?? step.live);
   try {
     const { grade, logs } = await grader.grade(submission, options);
     const lost = submission.neighbours?.failure();

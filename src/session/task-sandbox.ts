@@ -127,24 +127,26 @@ export class TaskSandbox {
     if (step.capture.kind !== "system") await sandbox.checkStorage();
     // For a plain worktree the rollout has ended the processes already, which saves a round trip here.
     const needsSandbox = gradingNeedsSandbox(built.plan);
+    const live = Boolean(step.live || (step.liveIfRunning && (await sandbox.hasProcesses())));
     const captured = await capture(step.capture, {
       host: built.host,
       sandbox,
       services: services?.sandboxes ?? new Map(),
       storage: built.plan.sandbox.storage,
-      isLastUse,
+      isLastUse: isLastUse && !live,
       async endAgent() {
-        if (isFinal && needsSandbox && !step.live) await sandbox.endProcesses();
+        if (isFinal && needsSandbox && !live) await sandbox.endProcesses();
       },
       signal,
     });
-    return needsSandbox ? { ...captured, neighbours: this.#neighbours(step, signal) } : captured;
+    return needsSandbox ? { ...captured, neighbours: this.#neighbours(live, signal) } : captured;
   }
 
-  #neighbours({ live }: PlanStep, signal?: AbortSignal): Neighbours {
+  #neighbours(live: boolean, signal?: AbortSignal): Neighbours {
     const { built, sandbox, services } = this;
     return {
       hosts: hostsOf(built),
+      live,
       async admit(grader) {
         services?.admit(grader);
         if (live) await mirrorLoopback(sandbox, grader, signal);

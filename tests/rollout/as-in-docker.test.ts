@@ -120,6 +120,21 @@ onEachBackend(({ proctor, play, printedBy }) => {
     expect((await proctor.gradeSandbox(sandbox)).score).toBe(1);
   });
 
+  const SERVE =
+    "nohup python3 -m http.server 8123 > /dev/null 2>&1 & until curl -so /dev/null localhost:8123; do sleep 0.1; done";
+  test.each([
+    ["has finished", { command: SERVE }, { score: 1, live: true }],
+    [
+      "has run out of time",
+      { command: `${SERVE}; sleep 99`, timeout: 5 },
+      { score: 1, live: true, stopped: "time_limit" },
+    ],
+    ["has started none", { command: "true" }, { score: 0, live: false }],
+  ])("the tests call the server of an agent that %s", async (_, agent, expected) => {
+    const task = await harborTask({}, { "tests/test.sh": passIf("curl -fs localhost:8123") });
+    expect(await play(task, agent)).toMatchObject(expected);
+  });
+
   test("COPY --link, and a here-document with a space before its name, build on any engine", () =>
     expectBothToSee(
       ['test "$(cat /app/linked /app/written /app/shifted | xargs)" = "given hello 4"'],

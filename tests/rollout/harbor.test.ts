@@ -34,7 +34,7 @@ describe("grading on a snapshot", () => {
         echo '{"reward": 9}' > /logs/verifier/reward.json; mkdir /tmp/t; touch /tmp/t/planted; ln -s /tmp/t /tests`,
     });
     passes(rollout);
-    expect(rollout).toMatchObject({ snapshot: "system", live: false, isolation: "none" });
+    expect(rollout).toMatchObject({ snapshot: "system", live: true, isolation: "none" });
     expect((await printedBy(rollout)).match(/No such file/g)).toHaveLength(3);
     const attempt = await proctor.store.attempts.find(rollout.attempt);
     expect(String(await logOf(proctor.store, attempt, "report.txt"))).toBe("kept\n");
@@ -122,11 +122,11 @@ describe("daemons", () => {
     "tests/test.sh": passIf("curl -fs --retry 4 --retry-delay 1 --retry-connrefused localhost:80/done"),
   };
 
-  test("one that the agent left is in reach only with grader.live, even if it is slow to listen", async () => {
+  test("one that the agent left is in reach unless grader.live is false, even if it is slow to listen", async () => {
     const command = "touch done; (sleep 3; exec python3 -m http.server 80) >&- 2>/dev/null </dev/null &";
     const tasks = [
+      await harborTask("[metadata.proctor]\ngrader.live = false", files),
       await harborTask({}, files),
-      await harborTask("[metadata.proctor]\ngrader.live = true", files),
     ];
     expect(await Promise.all(tasks.map((task) => play(task, { command })))).toMatchObject([
       { score: 0, live: false },
@@ -141,7 +141,6 @@ describe("daemons", () => {
         "environment/Dockerfile": `${AS_ROOT}ENTRYPOINT ["sh", "-c", "(sleep 0.5; touch /tmp/ready) & exec \\"$@\\"", "-"]`,
       },
     );
-    expect(task.warnings.join()).toContain("grader.live=true");
     passes(await play(task, { command: "cp /tmp/ready /etc/done" }));
   });
 

@@ -53,6 +53,7 @@ function stepOf(task: Task, harbor: Harbor, step: Step): PlanStep {
     grader: graderOf(task, harbor, verifier),
     gradingTimeout: verifier.timeout,
     live: grader.live,
+    liveIfRunning: harbor.liveIfRunning && !verifier.separate,
     // The tests run submitted code with their own rights, so their output may quote them.
     hidesOutput: !grader.show_output,
     minRewards: step.minRewards,
@@ -65,7 +66,7 @@ export function compileHarborTask(task: Task): SandboxTaskPlan {
     throw new ProctorError("bad_task", message);
   }
   const harbor = task.harbor as Harbor;
-  const { steps, strategy, servers, solutionEnv: _, mounts = [], ...startup } = harbor;
+  const { steps, strategy, servers, solutionEnv: _, liveIfRunning: __, mounts = [], ...startup } = harbor;
   const common = commonPlan(task);
   const sources = servers.map((server): ToolSource => {
     const prefix = servers.length > 1 ? server.name.replace(/[^\w-]/g, "_").slice(0, 32) : undefined;

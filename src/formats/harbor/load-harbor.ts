@@ -159,6 +159,7 @@ export async function loadHarborTask(
   const harbor: Harbor = {
     ...startup,
     ...(own.mounts.length > 0 && { mounts: own.mounts }),
+    liveIfRunning: !isSet("grader.live"),
     steps,
     strategy: toml.multi_step_reward_strategy,
     servers: serversOf(environment, `${file}: environment.mcp_servers`, host),
@@ -167,13 +168,6 @@ export async function loadHarborTask(
 
   if (environment.skills_dir)
     files.warnings.push(`${file}: environment.skills_dir is not passed on to any agent.`);
-  const startsDaemon =
-    startup.health || startup.entrypoint?.length || /^ENTRYPOINT(?! *\[ *\])/im.test(dockerfile?.text ?? "");
-  if (startsDaemon && !isSet("grader.live") && steps.some((step) => !step.verifier.separate)) {
-    files.warnings.push(
-      `${file}: the environment may start a daemon, which is not running when it is graded. If the tests need it, add --set grader.live=true.`,
-    );
-  }
   if (files.has(`${ENVIRONMENT}/docker-compose.yml`))
     files.warnings.push(
       `${files.nameOf(`${ENVIRONMENT}/docker-compose.yml`)} is ignored, as in Harbor. Name it docker-compose.yaml.`,
