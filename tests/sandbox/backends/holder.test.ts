@@ -94,7 +94,8 @@ test.each([
   const gate = await closedGate();
   const waiting = (who: string) => (who === role ? gate.wait : "true");
   const task = await harborTask(
-    {},
+    // Two rollouts must fit a small machine at once.
+    { environment: { memory_mb: 256 } },
     { "tests/test.sh": passIf(waiting("grader"), "test -e /etc/done") },
     { set: ["environment", "grader"].map((part) => `${part}.network=${JSON.stringify(gate.network)}`) },
   );
