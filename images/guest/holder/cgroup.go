@@ -170,7 +170,6 @@ func (c cgroup) remove() {
 			}
 			for _, pid := range c.processes() {
 				_ = syscall.Kill(pid, syscall.SIGKILL)
-				reap(pid)
 			}
 			return false
 		})

@@ -37,7 +37,8 @@ type Holder struct {
 	cgroups cgroups
 	kernel  kernelPaths
 	disk    diskWatch
-	// Starting, removing and walking folders each block a thread, so only a few run at once.
+	reaper  reaper
+	// Starting, removing and walking folders can each block a thread, so only a few run at once.
 	starts, removals, walks slots
 
 	lock      sync.Mutex
@@ -78,6 +79,7 @@ func Open(settings Settings) (*Holder, error) {
 			return nil, err
 		}
 	}
+	h.reaper.start()
 	go h.watchDisk()
 	return h, nil
 }

@@ -59,15 +59,15 @@ type Sandbox struct {
 	// The first is on the disk and holds its writes. The second is in memory and is crun's bundle.
 	folder, bundle string
 
-	// The guest is the holder's child, so its id cannot be reused until it has been killed and reaped.
-	pid      int
+	// It is nil until crun has started the guest.
+	guest    *process
 	life     sync.Mutex
 	isKilled bool
 	cause    error
 
 	// This lock keeps the files in place during a snapshot.
-	files               sync.Mutex
-	isReaped, isRemoved bool
+	files     sync.Mutex
+	isRemoved bool
 }
 
 // Start leaves nothing behind if it fails.
@@ -176,19 +176,25 @@ func (s *Sandbox) runRuntime() error {
 		*ours, theirs = os.NewFile(uintptr(mine), "pipe"), append(theirs, uintptr(other))
 	}
 	pidFile := s.bundle + "/pid"
-	runtime, err := s.cgroup.spawn([]string{
+	argv := []string{
 		ociRuntime, "--root", runtimeState, "--cgroup-manager", "disabled",
 		// The seccomp filter denies keyrings, so the sandbox needs none of its own.
 		"run", "--detach", "--no-new-keyring", "--bundle", s.bundle, "--pid-file", pidFile, s.request.Name,
-	}, theirs)
+	}
+	runtime, err := s.holder.reaper.watch(func() (int, error) { return s.cgroup.spawn(argv, theirs) })
 	closeTheirs()
 	if err != nil {
 		return failed("start", ociRuntime, err)
 	}
-	status := reap(runtime)
+	<-runtime.ended
 	written, _ := os.ReadFile(pidFile)
-	if s.pid, _ = strconv.Atoi(string(written)); status != 0 || s.pid == 0 {
+	pid, _ := strconv.Atoi(string(written))
+	if runtime.status != 0 || pid == 0 {
 		return errors.New("crun failed")
+	}
+	// The guest became the holder's child when crun exited. It may have died and been reaped since.
+	if s.guest, err = s.holder.reaper.watch(func() (int, error) { return pid, syscall.Kill(pid, 0) }); err != nil {
+		return errors.New("its guest ended at once")
 	}
 	// crun is never asked about this sandbox again.
 	s.removeBundle()
@@ -203,14 +209,6 @@ func (s *Sandbox) removeBundle() {
 	_ = removeTree(runtimeState + "/" + s.request.Name)
 }
 
-func reap(pid int) (status syscall.WaitStatus) {
-	for {
-		if _, err := syscall.Wait4(pid, &status, syscall.WALL, nil); err != syscall.EINTR {
-			return status
-		}
-	}
-}
-
 // Kill ends the guest, and with it every process of the sandbox.
 func (s *Sandbox) Kill() { s.end(nil) }
 
@@ -222,17 +220,16 @@ func (s *Sandbox) end(cause error) bool {
 		return false
 	}
 	s.isKilled, s.cause = true, cause
-	if s.pid != 0 {
-		_ = syscall.Kill(s.pid, syscall.SIGKILL)
+	if s.guest != nil {
+		s.holder.reaper.kill(s.guest)
 	}
 	return true
 }
 
-// awaitExit returns once a killed sandbox has no process left. The caller holds the lock on the files.
+// awaitExit returns once a killed sandbox has no process left.
 func (s *Sandbox) awaitExit() {
-	if s.pid != 0 && !s.isReaped {
-		s.isReaped = true
-		reap(s.pid)
+	if s.guest != nil {
+		<-s.guest.ended
 	}
 }
 
@@ -255,7 +252,7 @@ func (s *Sandbox) Remove() (lastWords string, cause error) {
 	for _, file := range []*os.File{s.Stdin, s.Stdout, s.stderr} {
 		_ = file.Close()
 	}
-	if s.pid == 0 {
+	if s.guest == nil {
 		s.removeBundle()
 	}
 	_ = syscall.Rmdir(s.bundle)

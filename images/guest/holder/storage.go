@@ -117,7 +117,7 @@ func (s *Sandbox) CheckStorage() error {
 	used := usage{limit: s.request.Storage}
 	err := used.addFolder(atCurrentFolder, s.folder+"/upper", 0)
 	for _, pid := range s.cgroup.processes() {
-		if err == nil && pid != s.pid {
+		if err == nil && pid != s.guest.pid {
 			err = used.addDeleted(pid)
 		}
 	}

@@ -21,9 +21,8 @@ async function filesOf(container: string, path: string) {
   return names;
 }
 
-/** The cgroups, mounts and processes on the engine's machine that belong to a holder. */
-async function tracesOf(holder: string) {
-  const script = `find /cgroups -type d -path '*${holder}*'; grep -s ${holder} /proc/1/mountinfo /proc/[0-9]*/cgroup`;
+/** Runs a script that sees the processes and cgroups of the engine's machine. Its output ends with the word "end". */
+async function onEngineMachine(script: string) {
   const container = await docker.createContainer({
     ...{ Image: "proctor/base", Cmd: ["bash", "-c", `${script}; echo end`], User: "root", Tty: true },
     HostConfig: {
@@ -43,6 +42,12 @@ async function tracesOf(holder: string) {
     await container.remove({ force: true });
   }
 }
+
+/** The cgroups, mounts and processes that belong to a holder. */
+const tracesOf = (holder: string) =>
+  onEngineMachine(
+    `find /cgroups -type d -path '*${holder}*'; grep -s ${holder} /proc/1/mountinfo /proc/[0-9]*/cgroup`,
+  );
 
 test("tasks that share an environment build no image and no volume, and each has only its own files", async () => {
   const command = 'cat value.txt count.txt "$PROCTOR_PRIVATE/key" | tr -d "\\n" > "$PROCTOR_RESULT"';
@@ -71,7 +76,7 @@ test("a seed that cannot be given to its user is the task's fault", async () => 
   });
 });
 
-test("layers and cgroups go with their sandboxes and snapshots, however deep their folders nest", async () => {
+test("layers, cgroups and processes go with their sandboxes and snapshots, however deep their folders nest", async () => {
   const parent = await proctor.startSandbox({ task: await taskOf() });
   const forks = await proctor.forkSandbox(parent, { count: 2 });
   await proctor.gradeSandbox(forks[0]);
@@ -84,6 +89,9 @@ test("layers and cgroups go with their sandboxes and snapshots, however deep the
   expect(await filesOf(holder.Id, "/disk")).toEqual(["disk/", "disk/l/", "disk/l/empty/", "disk/s/"]);
   expect(await tracesOf(holder.Id)).not.toMatch(/\/(agent|grader|build)-\w+/);
   expect(await withRole("lender")).toEqual([]);
+  // An ended process that nobody reaps would keep its id, and the machine would run out of those.
+  const { State } = await docker.getContainer(holder.Id).inspect();
+  expect(await onEngineMachine(`ps -o stat=,args= --ppid ${State.Pid}`)).toBe("end");
 });
 
 test.each([
