@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { AgentFailures } from "../dispatch/counted-scores.js";
 import { parseInput } from "../explain-issue.js";
 import { Format, linesOf } from "../export/formats.js";
 import { openExport } from "../export/run-export.js";
@@ -6,7 +7,10 @@ import type { Store } from "../store/store.js";
 import { type App, idOf, idParams as params, route } from "./route.js";
 import { sendStream } from "./send-stream.js";
 
-const ExportQuery = z.strictObject({ format: Format.default("jsonl") });
+const ExportQuery = z.strictObject({
+  format: Format.default("jsonl"),
+  agentFailures: AgentFailures.optional(),
+});
 const LINES = "application/x-ndjson";
 const ENDINGS = { jsonl: "jsonl", csv: "csv", atif: "atif.jsonl" };
 
@@ -28,8 +32,8 @@ export function addExportRoute(app: App, store: Store): void {
       },
     },
     async (call) => {
-      const { format } = parseInput(ExportQuery, call.req.query());
-      const run = await openExport(store, idOf(call));
+      const { format, agentFailures } = parseInput(ExportQuery, call.req.query());
+      const run = await openExport(store, idOf(call), { agentFailures });
       return sendStream(call, linesOf(run, format), {
         "content-type": `${format === "csv" ? "text/csv" : LINES}; charset=utf-8`,
         "content-disposition": `attachment; filename="${run.run.replace(/[^\w.-]/g, "_")}.${ENDINGS[format]}"`,

@@ -2,12 +2,12 @@ import { resolve } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { codeOf } from "../errors.js";
 import { type Format, jsonLine, linesOf, recordsOf } from "../export/formats.js";
-import { openExport, type RunExport } from "../export/run-export.js";
+import { type ExportOptions, openExport, type RunExport } from "../export/run-export.js";
 import { saveExport } from "../export/save.js";
 import { note, printable, printJson } from "./output.js";
 import { withStore } from "./stored.js";
 
-interface Options {
+interface Options extends ExportOptions {
   format: Format;
   output?: string;
   json?: boolean;
@@ -33,9 +33,9 @@ async function toStdout(lines: AsyncIterable<string>): Promise<void> {
   });
 }
 
-export function exportRun(id: string, { format, output, json }: Options): Promise<void> {
+export function exportRun(id: string, { format, output, json, agentFailures }: Options): Promise<void> {
   return withStore(async (store) => {
-    const run = await openExport(store, id);
+    const run = await openExport(store, id, { agentFailures });
     const { rollouts, unfinished } = run;
     if (unfinished > 0) note(`warning: left out ${unfinished} of the run's rollouts, which have not ended.`);
     if (output === undefined || output === "-") return toStdout((json ? asOneValue : linesOf)(run, format));

@@ -4,6 +4,12 @@ import { wholeNumber } from "../whole-number.js";
 import { repeatable, withTaskFlags } from "./task-flags.js";
 
 /** Each command's code is loaded when it runs, so that `--help` is quick. */
+const agentFailuresOption = (fallback: string) =>
+  new Option(
+    "--agent-failures <rule>",
+    `count the agent's own failures at grader.failure_score, or leave them out (default: ${fallback})`,
+  ).choices(["count", "exclude"]);
+
 export function createProgram(): Command {
   const program = new Command("proctor")
     .description("Give agents tasks in containers, and grade their work in others.")
@@ -79,6 +85,7 @@ export function createProgram(): Command {
       "of a rollout, after a fault of the infrastructure (default: 2)",
       wholeNumber(0, 10),
     )
+    .addOption(agentFailuresOption("count"))
     .option("--run-tokens <n>", "start no rollout once the run has spent so many", wholeNumber(1, 1e15))
     .option("--run-timeout <seconds>", "for the whole run", wholeNumber(1, 604_800))
     .option("--repeat <n>", "rollouts of each task (default: 1)", wholeNumber(1, 100_000))
@@ -206,6 +213,7 @@ export function createProgram(): Command {
     .addOption(
       new Option("--format <format>", "of the output").choices(["jsonl", "csv", "atif"]).default("jsonl"),
     )
+    .addOption(agentFailuresOption("as in the run"))
     .option("-o, --output <path>", "a file, or for atif a folder (default: stdout)")
     .action(async (id, options) => (await import("./export.js")).exportRun(id, options));
 

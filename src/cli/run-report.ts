@@ -1,5 +1,5 @@
 import type { RunResult } from "../dispatch/dispatcher.js";
-import type { Tally } from "../dispatch/summary.js";
+import type { Summary, Tally } from "../dispatch/summary.js";
 import { formatScore, table } from "../format.js";
 import type { Rollout, StopReason } from "../store/records.js";
 import { describeGrade } from "./output.js";
@@ -43,6 +43,23 @@ function describeAgents(rollouts: Rollout[]): string[] {
   );
 }
 
+/** Says how the agent's own failures entered the table, because the mean is then not that of the scores. */
+function describeCounting({ agentFailures, failures, scored, counted, tasks }: Summary): string[] {
+  if (failures.agent === 0) return [];
+  if (agentFailures === "exclude")
+    return ["The agent's own failures are left out of the mean and of pass@k."];
+  const values = [...new Set(tasks.flatMap(({ failureScore }) => failureScore ?? []))];
+  const value = values.length === 1 ? formatScore(values[0] ?? null) : "their group's failure score";
+  const missing = failures.agent - (counted - scored);
+  const sentences = [
+    "The agent's own failures count as not passed.",
+    values.length > 0 && `In the mean they count as ${value} (grader.failure_score).`,
+    missing > 0 &&
+      `The mean leaves out ${missing} of them, because lower is better and the task has no score to use. Set grader.failure_score.`,
+  ];
+  return [sentences.filter(Boolean).join(" ")];
+}
+
 const rounded = (value: number | null | undefined) =>
   value == null ? "-" : String(Number(value.toPrecision(3)));
 
@@ -74,6 +91,7 @@ export function describeRun({ id, status, rollouts, summary }: RunResult): strin
     ...describeFailures(rollouts),
     ...describeAgents(rollouts),
     scores,
+    ...describeCounting(summary),
     `Stored as ${id}.${spent}${rest}`,
   ].join("\n\n");
 }

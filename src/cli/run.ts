@@ -1,5 +1,6 @@
 import { parse } from "yaml";
 import { type AgentSpec, expanded } from "../agent/spec.js";
+import type { AgentFailures } from "../dispatch/counted-scores.js";
 import type { Watch } from "../dispatch/run-spec.js";
 import { messageOf, ProctorError } from "../errors.js";
 import type { Proctor } from "../proctor.js";
@@ -23,6 +24,7 @@ interface Options extends CommonOptions {
   concurrency?: number;
   reuse?: boolean;
   retries?: number;
+  agentFailures?: AgentFailures;
   runTokens?: number;
   runTimeout?: number;
   id?: string;
@@ -109,6 +111,7 @@ export async function run(locations: string[], options: Options): Promise<void> 
     concurrency,
     reuse,
     retries,
+    agentFailures: options.agentFailures,
     maxTokens,
     timeout,
     id,

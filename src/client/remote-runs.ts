@@ -6,6 +6,7 @@ import type { Supplied } from "../dispatch/inputs.js";
 import type { RunOptions } from "../dispatch/run-spec.js";
 import { codeOf, ProctorError } from "../errors.js";
 import type { Format } from "../export/formats.js";
+import type { ExportOptions } from "../export/run-export.js";
 import type { TrainingRecord } from "../export/training.js";
 import type { Rollout } from "../store/records.js";
 import { eventsIn } from "./events.js";
@@ -132,12 +133,16 @@ export class RemoteRuns {
   }
 
   /** The bytes of an export, as they come. It throws if they stop short. */
-  export(id: string, format: Format = "jsonl", { signal }: Abortable = {}): AsyncGenerator<Uint8Array> {
-    return this.#transport.stream(path`runs/${id}/export`, { query: { format }, signal });
+  export(
+    id: string,
+    format: Format = "jsonl",
+    { agentFailures, signal }: Abortable & ExportOptions = {},
+  ): AsyncGenerator<Uint8Array> {
+    return this.#transport.stream(path`runs/${id}/export`, { query: { format, agentFailures }, signal });
   }
 
   /** The JSONL export, parsed: each ended rollout's messages, tools, reward and advantage. */
-  async *records(id: string, options: Abortable = {}): AsyncGenerator<TrainingRecord> {
+  async *records(id: string, options: Abortable & ExportOptions = {}): AsyncGenerator<TrainingRecord> {
     const decoder = new TextDecoder();
     let rest = "";
     for await (const chunk of this.export(id, "jsonl", options)) {

@@ -11,7 +11,15 @@ import type { Store } from "../store/store.js";
 import { type StoredTask, storeTask } from "../task/stored-task.js";
 import { Supplied } from "./inputs.js";
 import type { Queue, ResumeOptions } from "./queue.js";
-import { groupsOf, passesOf, type RunOptions, RunSettings, type RunSpec, rolloutsOf } from "./run-spec.js";
+import {
+  failureScoresOf,
+  groupsOf,
+  passesOf,
+  type RunOptions,
+  RunSettings,
+  type RunSpec,
+  rolloutsOf,
+} from "./run-spec.js";
 import { type Summary, summarize } from "./summary.js";
 
 export interface RunState {
@@ -73,6 +81,7 @@ export class Dispatcher {
       agent: hasOwnAgent ? undefined : agent,
       hasOwnAgent,
       passes: passesOf(tasks),
+      failureScores: failureScoresOf(tasks),
     };
     const repeated = async () => {
       const earlier = key === undefined ? undefined : await store.runs.withKey<RunSpec>(key);
@@ -148,7 +157,7 @@ export class Dispatcher {
       status: statusOf(run),
       createdAt,
       finishedAt,
-      summary: summarize(await runs.briefs(id), spec.passes),
+      summary: summarize(await runs.briefs(id), spec),
     };
   }
 

@@ -9,6 +9,7 @@ import { Seconds } from "../task/fields.js";
 import type { StoredTask } from "../task/stored-task.js";
 import type { Task } from "../task/task.js";
 import { combinationsOf, type Variant } from "../variants.js";
+import { AgentFailures, type Scoring } from "./counted-scores.js";
 
 const Fields = z.record(z.string(), z.unknown());
 
@@ -34,6 +35,7 @@ export const RunSettings = z.object({
   retries: z.int().min(0).max(10).default(2).describe("Of a rollout, after a fault of the infrastructure."),
   maxTokens: z.int().min(1).optional().describe("No rollout starts once the run has spent so many."),
   timeout: Seconds.min(1).optional().describe("Seconds for the whole run."),
+  agentFailures: AgentFailures.optional(),
   idempotencyKey: z
     .string()
     .min(1)
@@ -58,13 +60,11 @@ export interface Watch {
 }
 
 /** A run as the store has it. */
-export interface RunSpec extends z.output<typeof RunSettings> {
+export interface RunSpec extends z.output<typeof RunSettings>, Scoring {
   tasks: StoredTask[];
   agent?: unknown;
   /** An agent is an object of the program that made the run, and is not stored. */
   hasOwnAgent?: boolean;
-  /** The score that counts as a pass, by task. */
-  passes: Record<string, { score: number; direction: Task["config"]["grader"]["direction"] }>;
 }
 
 /** The rollouts of one task and one variant. */
@@ -122,4 +122,12 @@ export function passesOf(tasks: readonly Task[]): RunSpec["passes"] {
     return score === undefined ? [] : [[id, { score, direction: grader.direction }]];
   });
   return Object.fromEntries(entries);
+}
+
+/** Returns nothing if no task sets one, so that a repeated request still equals the run that an earlier version stored. */
+export function failureScoresOf(tasks: readonly Task[]): RunSpec["failureScores"] {
+  const entries = tasks.flatMap(({ id, config: { grader } }) =>
+    grader.failure_score === undefined ? [] : [[id, grader.failure_score]],
+  );
+  return entries.length > 0 ? Object.fromEntries(entries) : undefined;
 }

@@ -2,18 +2,22 @@ import { z } from "zod";
 import { Blame } from "../errors.js";
 import type { Brief } from "../store/rollout-rows.js";
 import { beats } from "../task/task.js";
-import type { RunSpec } from "./run-spec.js";
+import { AgentFailures, type Counted, countScores, type Scoring } from "./counted-scores.js";
 
 export const Tally = z.object({
   rollouts: z.int(),
   scored: z.int(),
-  mean: z.number().nullable().describe("Over the rollouts that have a score. A failure is never a zero."),
+  counted: z.int().describe("How many are in the mean: those with a score, and the agent's own failures."),
+  mean: z
+    .number()
+    .nullable()
+    .describe("A failure that is the agent's takes the failure score. Others are left out."),
   standardError: z.number().nullable(),
   min: z.number().nullable(),
   max: z.number().nullable(),
   passAtK: z
     .record(z.string(), z.number())
-    .describe("By k: the chance that one of k scored rollouts passes."),
+    .describe("By k: the chance that one of k rollouts passes. A failure that is the agent's does not pass."),
   failures: z.record(Blame, z.int()),
   cancelled: z.int(),
   blocked: z.int(),
@@ -23,6 +27,7 @@ export const Tally = z.object({
 export type Tally = z.output<typeof Tally>;
 
 export const Summary = Tally.extend({
+  agentFailures: AgentFailures,
   tasks: z
     .array(
       Tally.extend({
@@ -30,6 +35,10 @@ export const Summary = Tally.extend({
         taskId: z.string(),
         group: z.string(),
         variant: z.record(z.string(), z.unknown()).optional(),
+        failureScore: z
+          .number()
+          .optional()
+          .describe("What the agent's failures count as, if the mean has any."),
       }),
     )
     .describe("One for each task and variant."),
@@ -61,23 +70,26 @@ export function passAt(k: number, n: number, passed: number): number {
   return k === 1 ? passed / n : 1 - allFail;
 }
 
-function tally(rollouts: readonly Brief[], pass?: RunSpec["passes"][string]): Tally {
+function tally(rollouts: readonly Counted[], pass?: Scoring["passes"][string]): Tally {
   const scores = rollouts.flatMap(({ score }) => (score === null ? [] : [score])).sort((a, b) => a - b);
+  const values = rollouts.flatMap(({ value }) => value ?? []).sort((a, b) => a - b);
+  const tries = rollouts.filter(({ isTry }) => isTry).length;
   const count = (...statuses: string[]) => rollouts.filter(({ status }) => statuses.includes(status)).length;
   const failures = Blame.options.map((blame) => [
     blame,
     rollouts.filter((each) => each.status === "failed" && each.blame === blame).length,
   ]);
   const passed = scores.filter((score) => pass && !beats(pass.direction, pass.score, score)).length;
-  const ks = pass ? [...KS, scores.length].filter((k) => k >= 1 && k <= scores.length) : [];
+  const ks = pass ? [...KS, tries].filter((k) => k >= 1 && k <= tries) : [];
   return {
     rollouts: rollouts.length,
     scored: scores.length,
-    mean: scores.length === 0 ? null : meanOf(scores),
-    standardError: standardErrorOf(scores),
+    counted: values.length,
+    mean: values.length === 0 ? null : meanOf(values),
+    standardError: standardErrorOf(values),
     min: scores.at(0) ?? null,
     max: scores.at(-1) ?? null,
-    passAtK: Object.fromEntries(ks.map((k) => [k, passAt(k, scores.length, passed)])),
+    passAtK: Object.fromEntries(ks.map((k) => [k, passAt(k, tries, passed)])),
     failures: Object.fromEntries(failures),
     cancelled: count("cancelled"),
     blocked: count("blocked"),
@@ -86,23 +98,26 @@ function tally(rollouts: readonly Brief[], pass?: RunSpec["passes"][string]): Ta
   };
 }
 
-export function summarize(rollouts: readonly Brief[], passes: RunSpec["passes"]): Summary {
-  const groups = new Map<string, [Brief, ...Brief[]]>();
+export function summarize(briefs: readonly Brief[], scoring: Scoring): Summary {
+  const { passes, agentFailures = "count" } = scoring;
+  const rollouts = countScores(briefs, scoring);
+  const groups = new Map<string, [Counted, ...Counted[]]>();
   for (const rollout of rollouts)
     if (!groups.get(rollout.group ?? "")?.push(rollout)) groups.set(rollout.group ?? "", [rollout]);
   const tasks = [...groups].map(([group, members]) => {
     const [{ task, taskId, variant }] = members;
-    return { task, taskId, group, variant, ...tally(members, passes[taskId]) };
+    const failureScore = members.find(({ isTry, score }) => isTry && score === null)?.value ?? undefined;
+    return { task, taskId, group, variant, failureScore, ...tally(members, passes[taskId]) };
   });
   const whole = tally(rollouts);
-  const scored = tasks.filter(({ scored }) => scored > 0);
-  const ks = Object.keys(scored[0]?.passAtK ?? {}).filter((k) => scored.every(({ passAtK }) => k in passAtK));
-  const passAtK = Object.fromEntries(ks.map((k) => [k, meanOf(scored.map((each) => each.passAtK[k] ?? 0))]));
+  const tried = tasks.filter(({ group }) => groups.get(group)?.some(({ isTry }) => isTry));
+  const ks = Object.keys(tried[0]?.passAtK ?? {}).filter((k) => tried.every(({ passAtK }) => k in passAtK));
+  const passAtK = Object.fromEntries(ks.map((k) => [k, meanOf(tried.map((each) => each.passAtK[k] ?? 0))]));
   // Repeats of one task are not independent, so across tasks the error is clustered by group.
-  const residues = scored.map(
-    ({ mean, scored: size }) => (((mean ?? 0) / 2 - (whole.mean ?? 0) / 2) * size) / whole.scored,
-  );
+  const residues = tasks
+    .filter(({ counted }) => counted > 0)
+    .map(({ mean, counted }) => (((mean ?? 0) / 2 - (whole.mean ?? 0) / 2) * counted) / whole.counted);
   const standardError =
-    scored.length > 1 ? 2 * scored.length * (standardErrorOf(residues) ?? 0) : whole.standardError;
-  return { ...whole, standardError, passAtK, tasks };
+    residues.length > 1 ? 2 * residues.length * (standardErrorOf(residues) ?? 0) : whole.standardError;
+  return { ...whole, standardError, passAtK, agentFailures, tasks };
 }

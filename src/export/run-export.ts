@@ -1,4 +1,5 @@
 import { setImmediate as breathe } from "node:timers/promises";
+import type { AgentFailures } from "../dispatch/counted-scores.js";
 import type { RunSpec } from "../dispatch/run-spec.js";
 import type { Rollout } from "../store/records.js";
 import type { Store } from "../store/store.js";
@@ -25,13 +26,21 @@ export interface RunExport {
   trajectoryOf(entry: Entry): Promise<Trajectory>;
 }
 
-export async function openExport(store: Store, id: string): Promise<RunExport> {
+export interface ExportOptions {
+  /** Overrides the run's own setting. */
+  agentFailures?: AgentFailures;
+}
+
+export async function openExport(store: Store, id: string, options: ExportOptions = {}): Promise<RunExport> {
   const { id: run, spec } = await store.runs.find<RunSpec>(id);
   const briefs = await store.runs.briefs(run);
   const ended = new Map(
     briefs.filter(({ status }) => ENDED.includes(status)).map(({ id, status }) => [id, status]),
   );
-  const rewardOf = rewardsAmong(briefs, spec.passes);
+  const rewardOf = rewardsAmong(briefs, {
+    ...spec,
+    agentFailures: options.agentFailures ?? spec.agentFailures,
+  });
   return {
     run,
     rollouts: ended.size,

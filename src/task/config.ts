@@ -77,6 +77,7 @@ const Grader = z.object({
   reward: maybe(filled),
   timeout: or(numeric(Seconds), 300),
   direction: or(z.enum(["maximize", "minimize"]), "maximize"),
+  failure_score: maybe(numeric(z.number())),
   args: or(z.record(z.string(), z.unknown()), {}),
   type: removed,
   module: removed,

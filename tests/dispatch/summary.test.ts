@@ -15,7 +15,7 @@ const of = (...groups) =>
         tokens: 0,
       })),
     ),
-    { t: { score: 1, direction: "maximize" } },
+    { passes: { t: { score: 1, direction: "maximize" } } },
   );
 
 test("the mean is that of the scores alone, and is finite", () => {

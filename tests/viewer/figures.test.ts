@@ -99,7 +99,7 @@ test("groups that are pooled give the figures of the server's own summary", () =
   fc.assert(
     fc.property(rollouts, fc.boolean(), (given, hasPass) => {
       const briefs = given.map((each) => ({ ...each, taskId: "t", status: "success", tokens: 0 }));
-      const whole = summarize(briefs, hasPass ? { t: { score: 1, direction: "maximize" } } : {});
+      const whole = summarize(briefs, { passes: hasPass ? { t: { score: 1, direction: "maximize" } } : {} });
       const near = (value) => (value == null ? value : expect.closeTo(value, 9));
       expect(poolGroups(whole.tasks)).toMatchObject({
         scored: whole.scored,

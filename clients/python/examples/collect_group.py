@@ -12,7 +12,7 @@ async def collect(folder: str, agent: str, size: int) -> None:
         run = await client.start_run([task], agent=agent, repeat=size)
         await client.wait(run)
         async for rollout in client.records(run):
-            if rollout["reward"] is None:  # A failure is not a zero: leave it out of the update.
+            if rollout["reward"] is None:  # The failure was not the agent's, so leave it out of the update.
                 print(f"no reward, blame: {rollout['error']['blame']}")
                 continue
             # A trainer takes rollout["messages"] and rollout["tools"] here.

@@ -102,7 +102,7 @@ export function Distribution({ rows, groups, binning, isLoading }: Shown & { bin
       ) : (
         <Empty title={isOver ? "No rollout has a score" : "No scores yet"}>
           {isOver
-            ? "A failure is not a zero, so there is nothing to draw."
+            ? "A failure has no score, so there is nothing to draw."
             : "They appear as rollouts are graded."}
         </Empty>
       )}

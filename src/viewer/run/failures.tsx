@@ -18,15 +18,20 @@ function Causes({ rows }: { rows: Row[] }) {
   ));
 }
 
-export function Failures({ rows, isLoading }: Shown) {
+export function Failures({ rows, groups, isLoading }: Shown) {
   const byOutcome = groupBy(rows, ({ outcome }) => outcome);
   const stops = (["blocked", "cancelled"] satisfies Outcome[]).filter((outcome) => byOutcome.has(outcome));
   const lines = [...BLAMES, ...stops].map((outcome) => ({ outcome, rows: byOutcome.get(outcome) ?? [] }));
   const total = lines.reduce((sum, line) => sum + line.rows.length, 0);
+  const counted = groups.reduce((sum, group) => sum + group.counted - group.scored, 0);
+  const shares = [
+    counted > 0 && `${countText(counted)} counted against the agent`,
+    total > counted && `${countText(total - counted)} left out of every mean`,
+  ];
   return (
     <Card
       title="Failures by blame"
-      aside={total > 0 ? `${countText(total)} left out of every mean` : !isLoading && "None"}
+      aside={total > 0 ? shares.filter(Boolean).join(" · ") : !isLoading && "None"}
     >
       <ul class="blames">
         {lines.map(({ outcome, rows }) => (

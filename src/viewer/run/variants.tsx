@@ -8,7 +8,7 @@ import { Card } from "../parts/frame.js";
 import { Mean } from "../parts/score.js";
 import { RowLink, Table } from "../parts/table.js";
 import { Gradually } from "../parts/text.js";
-import { compactText, countText, oneLine, percentText, variantText } from "../wording.js";
+import { compactText, countText, oneLine, percentText, scoreText, variantText } from "../wording.js";
 import { edgeText, SmallHistogram } from "./distribution.js";
 import { rolloutsLink, type Shown } from "./shown.js";
 
@@ -29,8 +29,15 @@ function Whisker({ pooled: { mean, standardError }, range }: { pooled: Pooled; r
 export function Variants({ rows, groups, binning }: Shown & { binning: Binning }) {
   const { edges } = binning;
   const members = groupBy(rows, ({ variant }) => variant);
-  const range = endsOf(edges);
-  const scale = edges.length > 0 ? `, ${edgeText(range[0])} to ${edgeText(range[1])}` : "";
+  // A failure score can put a mean outside the range of the scores.
+  const [lowest, highest] = endsOf(edges);
+  const means = groups.flatMap(({ mean }) => mean ?? []);
+  const range: Range = [
+    means.reduce((least, mean) => Math.min(least, mean), lowest),
+    means.reduce((most, mean) => Math.max(most, mean), highest),
+  ];
+  const endText = (end: number) => (edges.includes(end) ? edgeText(end) : scoreText(end, 3));
+  const scale = edges.length > 0 ? `, ${endText(range[0])} to ${endText(range[1])}` : "";
   const table = (shown: [string, Shown["groups"]][]) => {
     const variants = shown.map(([key, own]) => ({
       key,

@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 from httpx_sse import EventSource
 
-from .records import Event, NamedToken, Placement, Rollout, Run, Status, Task, TrainingRecord, Worker
+from .records import AgentFailures, Event, NamedToken, Placement, Rollout, Run, Status, Task, TrainingRecord, Worker
 from .sandbox import Sandbox
 from .task_archive import pack_task
 from .transport import CONNECTION_FAILED, ProctorError, Transport, given, segment
@@ -92,6 +92,7 @@ class Client:
         concurrency: int | None = None,
         reuse: bool | None = None,
         retries: int | None = None,
+        agent_failures: AgentFailures | None = None,
         max_tokens: int | None = None,
         timeout: float | None = None,
         id: str | None = None,
@@ -106,6 +107,7 @@ class Client:
             concurrency=concurrency,
             reuse=reuse,
             retries=retries,
+            agentFailures=agent_failures,
             maxTokens=max_tokens,
             timeout=timeout,
             id=id,
@@ -173,16 +175,23 @@ class Client:
         body = {"results": [{"id": call, "result": result} for call, result in results.items()]}
         await self._transport.json("POST", f"rollouts/{segment(rollout)}/input", json=body)
 
-    async def export(self, run: str, format: Literal["jsonl", "csv", "atif"] = "jsonl") -> AsyncIterator[bytes]:
+    async def export(
+        self,
+        run: str,
+        format: Literal["jsonl", "csv", "atif"] = "jsonl",
+        *,
+        agent_failures: AgentFailures | None = None,
+    ) -> AsyncIterator[bytes]:
         """The bytes of an export, as they come. It raises if they stop short."""
-        async with self._transport.open("GET", f"runs/{segment(run)}/export", params={"format": format}) as response:
+        params = given(format=format, agentFailures=agent_failures)
+        async with self._transport.open("GET", f"runs/{segment(run)}/export", params=params) as response:
             async for chunk in response.aiter_bytes():
                 yield chunk
 
-    async def records(self, run: str) -> AsyncIterator[TrainingRecord]:
+    async def records(self, run: str, *, agent_failures: AgentFailures | None = None) -> AsyncIterator[TrainingRecord]:
         """Each ended rollout's messages, tools, reward and advantage."""
         line = bytearray()
-        async for chunk in self.export(run):
+        async for chunk in self.export(run, agent_failures=agent_failures):
             *ends, rest = chunk.split(b"\n")
             for end in ends:
                 yield json.loads(line + end)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Literal, TypedDict
 
+AgentFailures = Literal["count", "exclude"]
 Blame = Literal["agent", "grader", "task", "infrastructure"]
 Status = Literal["queued", "running", "need_input", "success", "failed", "blocked", "cancelled"]
 
@@ -109,7 +110,7 @@ class _Rewarded(_Played, _Scored):
 
 
 class TrainingRecord(_Rewarded, total=False):
-    """A higher `reward` is always better. It and `advantage` are None where there is no score."""
+    """A higher `reward` is always better. It and `advantage` are None for a rollout that is left out."""
 
     error: Cause
     subscores: list[SubScore]
@@ -121,6 +122,7 @@ class TrainingRecord(_Rewarded, total=False):
 class Tally(TypedDict):
     rollouts: int
     scored: int
+    counted: int
     mean: float | None
     standardError: float | None
     min: float | None
@@ -133,13 +135,18 @@ class Tally(TypedDict):
     tokens: int
 
 
-class GroupTally(Tally):
+class _Penalized(TypedDict, total=False):
+    failureScore: float
+
+
+class GroupTally(Tally, _Penalized):
     task: str
     taskId: str
     group: str
 
 
 class Summary(Tally):
+    agentFailures: AgentFailures
     tasks: list[GroupTally]
 
 
