@@ -3,10 +3,10 @@ import { LIMITS } from "../limits.js";
 import { type Access, accessTo, type ProviderId, splitModel } from "../model/providers.js";
 import { type Command, type ExecResult, limitsHit } from "../sandbox/command.js";
 import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
+import { placeSolution } from "../session/place-solution.js";
 import type { StopReason } from "../store/records.js";
-import { SOLUTION } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
-import { fileOf, findFile, type Tree } from "../tree/tree.js";
+import { fileOf, type Tree } from "../tree/tree.js";
 import { type AgentContext, Budget, record } from "./context.js";
 import { commandOf, providerOf } from "./presets/index.js";
 import type { CommandSettings, PresetSettings } from "./settings.js";
@@ -40,6 +40,8 @@ export interface AgentExit {
   /** Its answer, unless it wrote one or made attempts. */
   said?: string;
   stopped?: StopReason;
+  /** How the task's solution failed, on one line, followed by its output. */
+  warning?: string;
 }
 
 async function run(
@@ -62,27 +64,23 @@ export function recordPlainly({ context, prompt }: Assignment, said = ""): void 
   record(context, { role: "assistant", text: said, toolCalls: [] });
 }
 
-/** Runs a task's solution. If that fails, the task is at fault and a score would mean nothing, so it throws. */
+/** Runs a task's solution. As in Harbor, one that fails or runs out of time is still graded. */
 export async function runOracle(
-  { files: solution, env }: { files: Tree; env: Record<string, string> },
+  { files, env }: { files: Tree; env: Record<string, string> },
   assignment: Assignment,
 ): Promise<AgentExit> {
   const { sandbox, timeout, signal } = assignment;
-  const script = findFile(solution, "solve.sh");
-  const executable = solution.map((entry) => (entry === script ? { ...script, mode: 0o755 } : entry));
-  await sandbox.files.unpack(SOLUTION, packTree(executable), { owner: sandbox.user, signal });
-  // The script is started through the shell, which also runs one that has no #! line.
+  const script = await placeSolution(sandbox, files, signal);
   const variables = { ...assignment.variables, ...env };
-  const exit = await run(`${SOLUTION}/solve.sh`, { ...assignment, variables }, timeout);
+  const exit = await run(script, { ...assignment, variables }, timeout);
   const { ran } = exit;
   recordPlainly(assignment, ran.stdout);
   if (ran.exitCode === 0) return exit;
   const how = ran.timedOut ? "ran out of time (agents.timeout)" : `ended with status ${ran.exitCode}`;
-  const output = (ran.stdout + ran.stderr).trim().slice(-2000);
-  throw new ProctorError(
-    "solution_failed",
-    `solution/solve.sh ${how}.${limitsHit(ran)}${output && `\n${output}`}`,
-  );
+  return {
+    ...exit,
+    warning: `solution/solve.sh ${how}.${limitsHit(ran)}\n${ran.stdout}${ran.stderr}`.trim(),
+  };
 }
 
 /** The agent's own provider, or else each that the control plane has a key or an address for. */

@@ -1,6 +1,6 @@
 import { stripVTControlCharacters } from "node:util";
 import { formatScore, indented } from "../format.js";
-import type { Grade } from "../store/records.js";
+import type { Grade, Rollout } from "../store/records.js";
 
 /** Agents' and graders' text stays text: it cannot move the cursor or retitle the terminal. */
 export function printable(text: string): string {
@@ -30,10 +30,22 @@ const GRADED_ON = {
 /** A grade for the task's author, who may see the grader's output. */
 export function describeGrade(
   title: string,
-  { score, error, feedback, subscores, ignored, log, isolation, snapshot, live }: Grade,
+  {
+    score,
+    error,
+    feedback,
+    subscores,
+    ignored,
+    log,
+    isolation,
+    snapshot,
+    live,
+    warning,
+  }: Grade & Pick<Rollout, "warning">,
 ): string {
   const details = [
     error?.message,
+    warning,
     feedback,
     ...(subscores ?? []).map(({ name, value }) => `${name}: ${formatScore(value)}`),
     snapshot &&

@@ -20,10 +20,14 @@ function unscored({ failures, cancelled, blocked, unfinished }: Tally): string {
   return counts.map(([blame, count]) => `${count} ${blame}`).join(", ") || "0";
 }
 
-/** Each distinct failure once. */
+/** Each distinct failure once, including a solution that failed and was still graded. */
 function describeFailures(rollouts: Rollout[]): string[] {
-  const failed = rollouts.filter(({ status }) => status === "failed" || status === "blocked");
-  const distinct = new Map(failed.map((rollout) => [`${rollout.taskId} ${rollout.error?.message}`, rollout]));
+  const failed = rollouts.filter(
+    ({ status, warning }) => status === "failed" || status === "blocked" || warning,
+  );
+  const distinct = new Map(
+    failed.map((rollout) => [`${rollout.taskId} ${rollout.error?.message} ${rollout.warning}`, rollout]),
+  );
   return [...distinct.values()].slice(0, 10).map((rollout) => describeGrade(rollout.task, rollout));
 }
 

@@ -14,11 +14,10 @@ export async function validate(location: string, options: CommonOptions): Promis
       );
 
     const { direction } = task.config.grader;
-    if (seed.score !== null && typeof solution?.score === "number") {
-      if (!beats(direction, solution.score, seed.score)) {
-        note(`warning: the solution does not beat the seed (grader.direction is ${direction}).`);
-      }
-    }
-    process.exitCode = exitCodeOf([seed, solution]);
+    const score = solution?.score ?? null;
+    const isNoBetter = seed.score !== null && score !== null && !beats(direction, score, seed.score);
+    if (isNoBetter) note(`warning: the solution does not beat the seed (grader.direction is ${direction}).`);
+    // A script's status alone proves nothing, but one that fails and also gains nothing is broken.
+    process.exitCode = solution?.warning && isNoBetter ? 2 : exitCodeOf([seed, solution]);
   });
 }

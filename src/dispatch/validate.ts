@@ -4,12 +4,15 @@ import { playRollout } from "../rollout/rollout.js";
 import type { Runtime } from "../rollout/runtime.js";
 import { buildTask, gradesFiles } from "../session/built-task.js";
 import { gradeFiles } from "../session/grade-files.js";
-import { Grade } from "../store/records.js";
+import { Grade, Rollout } from "../store/records.js";
 import type { Task } from "../task/task.js";
+
+const Solved = Grade.extend(Rollout.pick({ agent: true, warning: true }).shape);
 
 export interface Validation {
   seed: Grade;
-  solution?: Grade;
+  /** `agent` says how its script ended. If that failed, `warning` has its status and its output. */
+  solution?: Grade & Pick<Rollout, "agent" | "warning">;
 }
 
 /** Builds a task, and grades its seed and, if it has one, its solution. A failed build throws. */
@@ -23,5 +26,5 @@ export async function validateTask(runtime: Runtime, task: Task, signal?: AbortS
       : await playRollout(built, { ...options(), agent: "none" }),
   );
   if (!hasSolution(plan)) return { seed };
-  return { seed, solution: Grade.parse(await playRollout(built, { ...options(), agent: "oracle" })) };
+  return { seed, solution: Solved.parse(await playRollout(built, { ...options(), agent: "oracle" })) };
 }

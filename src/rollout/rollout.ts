@@ -19,7 +19,8 @@ import { openAgentSession } from "./open-session.js";
 /** Seconds that the agent's sandbox may live beyond the agent's own time. */
 const OVERHEAD = 900;
 
-export type Outcome = Grade & Pick<Rollout, "agent" | "attempt" | "team" | "agentName" | "stopped" | "usage">;
+export type Outcome = Grade &
+  Pick<Rollout, "agent" | "attempt" | "team" | "agentName" | "stopped" | "usage" | "warning">;
 
 export interface RolloutOptions
   extends Omit<TurnOptions, "budget" | "env">,
@@ -32,10 +33,12 @@ export async function playRollout(built: BuiltTask, options: RolloutOptions): Pr
   const { plan, host } = built;
   const { team = new Team(plan), agentName = "agent-1", signal } = options;
   const budget = new Budget();
+  const warnings: string[] = [];
   const who = () => ({
     team: team.id,
     agentName,
     usage: budget.usage === NO_USAGE ? undefined : budget.usage,
+    ...(warnings.length > 0 && { warning: warnings.join("\n") }),
   });
   try {
     const sandbox = { ttl: timeToLive(plan, options.agent) };
@@ -48,6 +51,7 @@ export async function playRollout(built: BuiltTask, options: RolloutOptions): Pr
     });
     for (;;) {
       const turn = await playAgentTurn(session, { ...options, budget, env: host.engine.host.env });
+      if (turn.warning) warnings.push(shortened(masked(turn.warning, plan.secrets)));
       const attempt = await finalAttempt(session, turn, signal);
       if (!team.stopped && (await session.advance(attempt, signal))) continue;
       const agent = turn.ran && Exit.parse(turn.ran);
@@ -56,6 +60,12 @@ export async function playRollout(built: BuiltTask, options: RolloutOptions): Pr
   } catch (error) {
     return { ...ungraded(masked(failureOf(error), plan.secrets)), ...who() };
   }
+}
+
+/** Keeps a warning's first line and the end of its output. Mask it first, or the cut could leave part of a secret. */
+function shortened(warning: string): string {
+  const [headline, output] = warning.split(/\n(.*)/s);
+  return output ? `${headline}\n${output.slice(-2000)}` : warning;
 }
 
 /** Adds up the time limits of everything that a rollout's sandbox must outlive. Zero means no limit. */

@@ -104,6 +104,10 @@ export const Rollout = Grade.extend({
     })
     .optional()
     .describe("How the agent's command ended."),
+  warning: z
+    .string()
+    .optional()
+    .describe("The status and the last output of a solution that failed, and was still graded."),
   attempt: z.string().optional(),
   team: z.string().optional(),
   agentName: z.string().optional(),

@@ -59,12 +59,26 @@ test("Deadlines: an agent that runs out of time is graded, and the grader has al
   expect(rollout).toMatchObject({ status: "success", score: 2, agent: { timedOut: true } });
 });
 
-test("a solution that fails is the task's fault", async () => {
-  const task = await taskOf({}, { "solution/solve.sh": "echo oops; exit 4" });
-  expect((await play(task, "oracle")).error).toEqual({
-    code: "solution_failed",
-    blame: "task",
-    message: "solution/solve.sh ended with status 4.\noops",
+test("a solution that fails is still graded, and the rollout has its status and output", async () => {
+  const task = await taskOf({}, { "solution/solve.sh": "echo 5 > value.txt; echo oops >&2; exit 4" });
+  const graded = {
+    score: 5,
+    agent: { exitCode: 4 },
+    warning: "solution/solve.sh ended with status 4.\noops",
+  };
+  expect(await play(task, "oracle")).toMatchObject({ status: "success", ...graded });
+  expect((await proctor.validate(task)).solution).toMatchObject(graded);
+});
+
+test("a solution that runs out of time is graded on what it left", async () => {
+  const task = await taskOf(
+    { agents: { timeout: 1 } },
+    { "solution/solve.sh": "echo 5 > value.txt; sleep 99" },
+  );
+  expect(await play(task, "oracle")).toMatchObject({
+    score: 5,
+    stopped: "time_limit",
+    warning: "solution/solve.sh ran out of time (agents.timeout).",
   });
 });
 

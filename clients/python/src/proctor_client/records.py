@@ -95,6 +95,7 @@ class PendingCall(TypedDict):
 
 class Rollout(Grade, _Played, total=False):
     attempt: str
+    warning: str
     pending: list[PendingCall]
     tries: int
     seconds: float
