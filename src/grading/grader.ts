@@ -12,6 +12,8 @@ export interface Graded {
   grade: Grade;
   /** Files that the grader left for the task's author. */
   logs: Tree;
+  /** Whether the grading ran out of time, memory, processes or storage, which submitted code may have caused. */
+  hitLimit?: boolean;
 }
 
 export interface GradingOptions extends Pick<SandboxSpec, "onConnection" | "signal"> {

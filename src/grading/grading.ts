@@ -6,6 +6,7 @@ import { GUEST, GUEST_PROGRAMS } from "../image/guest-volume.js";
 import { formatTreeLimits, GiB, LIMITS } from "../limits.js";
 import type { ResourceLimits } from "../sandbox/backend.js";
 import { ClippedOutput } from "../sandbox/clipped-output.js";
+import type { Exit } from "../sandbox/command-channel.js";
 import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
 import { quoted } from "../shell-quote.js";
 import { WORKSPACE } from "../task/task.js";
@@ -24,6 +25,21 @@ export interface Grading {
   answer: string | undefined;
   attempt: GradingOptions["attempt"];
   signal: AbortSignal | undefined;
+  /** When each question to a judge was asked and, unless it is still open, answered. The times are in milliseconds. */
+  questions: { asked: number; answered?: number }[];
+}
+
+export const hitLimit = ({ timedOut, outOfMemory, pidsExhausted }: Exit): boolean =>
+  timedOut || outOfMemory || pidsExhausted;
+
+/** Whether a judge had a question open for more than half of the grader's time. A timeout is then not the agent's. */
+export function waitedForJudges({ questions, task }: Grading): boolean {
+  let [waited, until] = [0, 0];
+  for (const { asked, answered = performance.now() } of questions) {
+    waited += Math.max(0, answered - Math.max(asked, until));
+    until = Math.max(until, answered);
+  }
+  return waited / 1000 > task.config.grader.timeout / 2;
 }
 
 /** Runs commands as the submission's user. */
@@ -46,9 +62,16 @@ export function submissionShell({ sandbox }: Grading, signal: AbortSignal | unde
 }
 
 /** Asks a model from the control plane, so that no key enters a container. */
-export function judgeOf({ host }: Grading): Ask {
-  return async (question, signal) =>
-    (await import("../model/ask-model.js")).askModel(question, host.env, signal);
+export function judgeOf({ host, questions }: Grading): Ask {
+  return async (question, signal) => {
+    const times: Grading["questions"][number] = { asked: performance.now() };
+    questions.push(times);
+    try {
+      return await (await import("../model/ask-model.js")).askModel(question, host.env, signal);
+    } finally {
+      times.answered = performance.now();
+    }
+  };
 }
 
 type Place = { sandbox: Sandbox; signal?: AbortSignal };

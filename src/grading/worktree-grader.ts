@@ -13,7 +13,7 @@ import { WORKSPACE } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
 import type { Tree } from "../tree/tree.js";
 import type { Graded, StepGrader, TaskImages } from "./grader.js";
-import { type Grading, graderResources, OVERHEAD } from "./grading.js";
+import { type Grading, graderResources, OVERHEAD, waitedForJudges } from "./grading.js";
 import { screenChanges } from "./screen-changes.js";
 import { handOverWorktree, onSnapshot, undoing } from "./system-grader.js";
 
@@ -66,9 +66,15 @@ export async function buildWorktreeGrader(
       if (system) await handOverWorktree(sandbox, signal);
       await neighbours?.admit(sandbox);
 
-      const { grade, logs } = await run({ sandbox, task, host: host.engine.host, answer, attempt, signal });
+      const grading = { sandbox, task, host: host.engine.host, answer, attempt, signal, questions: [] };
+      const { grade, logs, hitLimit } = await run(grading);
       await inspect?.(sandbox);
-      return { grade: { ...grade, ...(ignored.length > 0 && { ignored: ignored.slice(0, 100) }) }, logs };
+      const isJudgeSlow = grade.error?.code === "grader_timeout" && waitedForJudges(grading);
+      return {
+        grade: { ...grade, ...(ignored.length > 0 && { ignored: ignored.slice(0, 100) }) },
+        logs,
+        hitLimit: hitLimit && !isJudgeSlow,
+      };
     },
   };
 }

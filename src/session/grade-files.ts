@@ -3,6 +3,7 @@ import { gradingNeedsSandbox } from "../plan/task-plan.js";
 import type { Attempt } from "../store/records.js";
 import { packTree } from "../tree/pack-tree.js";
 import { type Tree, withLinksContained } from "../tree/tree.js";
+import { gradersBlamingLimits } from "./blame-limits.js";
 import type { BuiltTask } from "./built-task.js";
 import { gradeStep } from "./grade-step.js";
 import { Session, type SessionOptions } from "./session.js";
@@ -33,7 +34,7 @@ export async function gradeFiles(
   options: Pick<SessionOptions, "subject" | "store" | "inspect" | "signal">,
 ): Promise<Attempt> {
   const { plan } = built;
-  const graders = built.graders
+  const graders = gradersBlamingLimits(built)
     .slice(0, 1)
     .map((grader) =>
       "grade" in grader && gradingNeedsSandbox(plan) ? throughSandbox(built, grader) : grader,

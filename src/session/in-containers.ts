@@ -1,13 +1,14 @@
+import { gradersBlamingLimits } from "./blame-limits.js";
 import type { BuiltTask } from "./built-task.js";
 import type { PlayableTask } from "./playable-task.js";
 import { TaskSandbox } from "./task-sandbox.js";
 
 /** Makes a built task playable in the containers of the host that built it. */
 export function inContainers(built: BuiltTask): PlayableTask {
-  const { plan, graders, host, agentImage } = built;
+  const { plan, host, agentImage } = built;
   return {
     plan,
-    graders,
+    graders: gradersBlamingLimits(built),
     containers: {
       image: agentImage.name,
       startSandbox: (stepIndex, options) => TaskSandbox.start(built, stepIndex, options),

@@ -107,8 +107,9 @@ async function runChecks(grading: Grading, checks: Check[]): Promise<Grade> {
 
 /** Grades a worktree by a list of checks, one after another. Only their commands run in the sandbox. */
 export function build({ task, checks }: ChecksPlan, images: TaskImages): Promise<StepGrader> {
-  return buildWorktreeGrader(task, images, async (grading) => ({
-    grade: await runChecks(grading, checks),
-    logs: [],
-  }));
+  return buildWorktreeGrader(task, images, async (grading) => {
+    const grade = await runChecks(grading, checks);
+    // A command that runs out of memory or processes only fails its check.
+    return { grade, logs: [], hitLimit: grade.error?.code === "grader_timeout" };
+  });
 }

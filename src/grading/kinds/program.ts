@@ -16,9 +16,9 @@ import { ROOT } from "../../sandbox/sandbox.js";
 import { type Grade, ungraded } from "../../store/records.js";
 import { BUNDLE, PRIVATE, WORKSPACE } from "../../task/task.js";
 import { isWithin } from "../../tree/tree.js";
-import type { StepGrader, TaskImages } from "../grader.js";
+import type { Graded, StepGrader, TaskImages } from "../grader.js";
 import { answerGrader } from "../grader-calls.js";
-import { type Grading, readClipped, readIfThere, readLogs } from "../grading.js";
+import { type Grading, hitLimit, readClipped, readIfThere, readLogs } from "../grading.js";
 import { withKitNotes } from "../kit-notes.js";
 import { parseResult } from "../result-file.js";
 import { buildWorktreeGrader } from "../worktree-grader.js";
@@ -118,7 +118,7 @@ async function readResult(
 }
 
 /** Runs a grader that is a program in the sandbox, ends all that it started, and reads its result. */
-async function runProgram(grading: Grading, program: Program, agent: Image): Promise<Grade> {
+async function runProgram(grading: Grading, program: Program, agent: Image): Promise<Omit<Graded, "logs">> {
   const { sandbox, task, answer, signal } = grading;
   if (answer !== undefined) await sandbox.files.write(ANSWER, answer, { user: ROOT, signal });
   using calls = program.language === "node" ? answerGrader(grading, CALLS) : undefined;
@@ -143,13 +143,14 @@ async function runProgram(grading: Grading, program: Program, agent: Image): Pro
     KIT_LOG in peeked ? String(peeked[KIT_LOG] ?? "") : readClipped(grading, KIT_LOG),
   ]);
   const log = kitLog + ran.stdout + ran.stderr;
-  return withKitNotes({ ...result, ...(log && { log }) }, task, notes?.toString() ?? "");
+  const grade = withKitNotes({ ...result, ...(log && { log }) }, task, notes?.toString() ?? "");
+  return { grade, hitLimit: hitLimit(ran) };
 }
 
 /** Grades a worktree with a program that writes its result to the file `$PROCTOR_RESULT`. */
 export function build({ task, program }: ProgramPlan, images: TaskImages): Promise<StepGrader> {
   const run = async (grading: Grading) => ({
-    grade: await runProgram(grading, program, images.agent),
+    ...(await runProgram(grading, program, images.agent)),
     logs: program.language === "python" ? await readLogs(grading, EVAL_LOGS) : [],
   });
   return buildWorktreeGrader(task, images, run, softwareOf(task, program));

@@ -17,7 +17,7 @@ import { packTree } from "../../tree/pack-tree.js";
 import { placedUnder, type Tree } from "../../tree/tree.js";
 import { placeArtifacts } from "../captures/artifacts.js";
 import type { Graded, GradingOptions, StepGrader, TaskImages } from "../grader.js";
-import { graderResources, OVERHEAD, readClipped, readIfThere, readLogs } from "../grading.js";
+import { graderResources, hitLimit, OVERHEAD, readClipped, readIfThere, readLogs } from "../grading.js";
 import { parseReward, REWARD_FILES } from "../reward-file.js";
 import type { Submission } from "../submission.js";
 import { LOGS, TESTS } from "../test-folders.js";
@@ -140,7 +140,7 @@ async function runTests(
   }
   const log = [...(collected?.notes ?? []), output + ran.stdout + ran.stderr].join("\n");
   await inspect?.(sandbox);
-  return { grade: { ...grade, ...(log && { log }) }, logs };
+  return { grade: { ...grade, ...(log && { log }) }, logs, hitLimit: hitLimit(ran) };
 }
 
 /** Grades by running /tests/test.sh, which writes a reward file. */
