@@ -224,3 +224,15 @@ test("Harbor's own models accept ATIF, as files and as lines", { timeout: 600_00
   expect(program.steps[0].observation.results).toEqual([{ content: "Stray." }]);
   expect(unstarted.extra).toMatchObject({ reward: null, error: { blame: "task" } });
 });
+
+test("an agent's failure has the failure score as its reward, unless the export excludes it", async () => {
+  const command = `echo '{"score": null, "feedback": "No."}' > "$PROCTOR_RESULT"`;
+  const tasks = [await taskOf({ grader: { command, failure_score: -2 } })];
+  const { id } = await proctor.run({ tasks, agent: "none" });
+  const first = async (format: string) => linesIn(await (await fetched(id, format)).text())[0];
+  expect(await first("jsonl")).toMatchObject({ score: null, reward: -2, advantage: 0 });
+  expect((await first("atif")).extra.reward).toBe(-2);
+  expect((await first("jsonl&agentFailures=exclude")).reward).toBeNull();
+  const { stdout } = await cli(["export", id, "--agent-failures", "exclude"], { env });
+  expect(linesIn(stdout)[0].reward).toBeNull();
+});

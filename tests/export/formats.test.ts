@@ -78,9 +78,16 @@ test("a line of JSON is one line to any reader, and holds no half of a character
 
 function rewardsOf(groups: (number | null)[][], direction: string) {
   const briefs = groups.map((scores, group) =>
-    scores.map((score) => ({ taskId: "t", group: `g${group}`, score, status: "success", tokens: 0 })),
+    scores.map((score, index) => ({
+      id: `${group}.${index}`,
+      taskId: "t",
+      group: `g${group}`,
+      score,
+      status: "success",
+      tokens: 0,
+    })),
   );
-  const rewardOf = rewardsAmong(briefs.flat(), { t: { direction, score: 1 } });
+  const rewardOf = rewardsAmong(briefs.flat(), { passes: { t: { direction, score: 1 } } });
   return briefs.map((members) => members.map(rewardOf));
 }
 

@@ -94,11 +94,20 @@ test.each(["maximize", "minimize"])(
 
 test("groups that are pooled give the figures of the server's own summary", () => {
   const rollouts = fc.array(
-    fc.record({ score: fc.option(hundredths), group: fc.constantFrom("a", "b", "c") }),
+    fc.record({
+      score: fc.option(hundredths),
+      group: fc.constantFrom("a", "b", "c"),
+      blame: fc.constantFrom("agent", "grader"),
+    }),
   );
   fc.assert(
     fc.property(rollouts, fc.boolean(), (given, hasPass) => {
-      const briefs = given.map((each) => ({ ...each, taskId: "t", status: "success", tokens: 0 }));
+      const briefs = given.map((each) => ({
+        ...each,
+        taskId: "t",
+        status: each.score === null ? "failed" : "success",
+        tokens: 0,
+      }));
       const whole = summarize(briefs, { passes: hasPass ? { t: { score: 1, direction: "maximize" } } : {} });
       const near = (value) => (value == null ? value : expect.closeTo(value, 9));
       expect(poolGroups(whole.tasks)).toMatchObject({

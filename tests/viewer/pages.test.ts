@@ -21,10 +21,10 @@ const [nested] = (await playNested(proctor, provider)).rollouts;
 await playClimb(proctor, [40, 45, "nan", 30, 35]);
 
 describe("a run", () => {
-  test("has its scores, its variants and its failures, and no failure counts as a zero", async () => {
+  test("has its scores, its variants and its failures, and only the agent's own failure counts", async () => {
     const { page } = await open("runs");
     await page.getByRole("link", { name: "sweep" }).click();
-    await textOf(card(page, "Totals")).toMatch(/Mean score 0\.600 ± .* Scored 5 \/ 8 No score 3/);
+    await textOf(card(page, "Totals")).toMatch(/Mean score 0\.500 ± .* Scored 5 \/ 8 No score 3/);
     await soon(() =>
       card(page, "Scores")
         .getByRole("link")
