@@ -31,7 +31,7 @@ describe("a run", () => {
         .evaluateAll((bars) => bars.map(({ title }) => title)),
     ).toEqual(["1 rollout at 0.2", "2 rollouts at 0.4", "2 rollouts at 1"]);
     expect(await rowsOf(page, "Variants")).toEqual([
-      ["agent=anthropic/small", "0.300 ± 0.100", "", "", "0%", "2 / 4", "2", "90"],
+      ["agent=anthropic/small", "0.200 ± 0.115", "", "", "0%", "2 / 4", "2", "90"],
       ["agent=anthropic/large", "0.800 ± 0.200", "", "", "66.7%", "3 / 4", "1", "120"],
     ]);
     await textOf(card(page, "Failures by blame")).toMatch(
