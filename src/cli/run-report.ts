@@ -1,5 +1,5 @@
 import type { RunResult } from "../dispatch/dispatcher.js";
-import type { Tally } from "../dispatch/summary.js";
+import type { Summary, Tally } from "../dispatch/summary.js";
 import { formatScore, table } from "../format.js";
 import type { Rollout, StopReason } from "../store/records.js";
 import { describeGrade } from "./output.js";
@@ -20,10 +20,14 @@ function unscored({ failures, cancelled, blocked, unfinished }: Tally): string {
   return counts.map(([blame, count]) => `${count} ${blame}`).join(", ") || "0";
 }
 
-/** Each distinct failure once. */
+/** Each distinct failure once, including a solution that failed and was still graded. */
 function describeFailures(rollouts: Rollout[]): string[] {
-  const failed = rollouts.filter(({ status }) => status === "failed" || status === "blocked");
-  const distinct = new Map(failed.map((rollout) => [`${rollout.taskId} ${rollout.error?.message}`, rollout]));
+  const failed = rollouts.filter(
+    ({ status, warning }) => status === "failed" || status === "blocked" || warning,
+  );
+  const distinct = new Map(
+    failed.map((rollout) => [`${rollout.taskId} ${rollout.error?.message} ${rollout.warning}`, rollout]),
+  );
   return [...distinct.values()].slice(0, 10).map((rollout) => describeGrade(rollout.task, rollout));
 }
 
@@ -41,6 +45,23 @@ function describeAgents(rollouts: Rollout[]): string[] {
   ].flatMap(([words, count]) =>
     count > 0 ? [`The agent ${words} in ${count} of ${rollouts.length} rollouts.`] : [],
   );
+}
+
+/** Says how the agent's own failures entered the table, because the mean is then not that of the scores. */
+function describeCounting({ agentFailures, failures, scored, counted, tasks }: Summary): string[] {
+  if (failures.agent === 0) return [];
+  if (agentFailures === "exclude")
+    return ["The agent's own failures are left out of the mean and of pass@k."];
+  const values = [...new Set(tasks.flatMap(({ failureScore }) => failureScore ?? []))];
+  const value = values.length === 1 ? formatScore(values[0] ?? null) : "their group's failure score";
+  const missing = failures.agent - (counted - scored);
+  const sentences = [
+    "The agent's own failures count as not passed.",
+    values.length > 0 && `In the mean they count as ${value} (grader.failure_score).`,
+    missing > 0 &&
+      `The mean leaves out ${missing} of them, because lower is better and the task has no score to use. Set grader.failure_score.`,
+  ];
+  return [sentences.filter(Boolean).join(" ")];
 }
 
 const rounded = (value: number | null | undefined) =>
@@ -74,6 +95,7 @@ export function describeRun({ id, status, rollouts, summary }: RunResult): strin
     ...describeFailures(rollouts),
     ...describeAgents(rollouts),
     scores,
+    ...describeCounting(summary),
     `Stored as ${id}.${spent}${rest}`,
   ].join("\n\n");
 }

@@ -21,17 +21,17 @@ const [nested] = (await playNested(proctor, provider)).rollouts;
 await playClimb(proctor, [40, 45, "nan", 30, 35]);
 
 describe("a run", () => {
-  test("has its scores, its variants and its failures, and no failure counts as a zero", async () => {
+  test("has its scores, its variants and its failures, and only the agent's own failure counts", async () => {
     const { page } = await open("runs");
     await page.getByRole("link", { name: "sweep" }).click();
-    await textOf(card(page, "Totals")).toMatch(/Mean score 0\.600 ± .* Scored 5 \/ 8 No score 3/);
+    await textOf(card(page, "Totals")).toMatch(/Mean score 0\.500 ± .* Scored 5 \/ 8 No score 3/);
     await soon(() =>
       card(page, "Scores")
         .getByRole("link")
         .evaluateAll((bars) => bars.map(({ title }) => title)),
     ).toEqual(["1 rollout at 0.2", "2 rollouts at 0.4", "2 rollouts at 1"]);
     expect(await rowsOf(page, "Variants")).toEqual([
-      ["agent=anthropic/small", "0.300 ± 0.100", "", "", "0%", "2 / 4", "2", "90"],
+      ["agent=anthropic/small", "0.200 ± 0.115", "", "", "0%", "2 / 4", "2", "90"],
       ["agent=anthropic/large", "0.800 ± 0.200", "", "", "66.7%", "3 / 4", "1", "120"],
     ]);
     await textOf(card(page, "Failures by blame")).toMatch(
