@@ -61,6 +61,9 @@ func loadBaseline(path string) (baseline, error) {
 // the folder a git repository with one commit, hands it to its owner and records its content.
 func seal(args []string) error {
 	root := args[0]
+	if target, err := os.Readlink(root); err == nil {
+		return fmt.Errorf("the image has a link to %s at %s, where the worktree needs a folder", target, root)
+	}
 	if err := commitAll(root); err != nil {
 		return err
 	}

@@ -10,6 +10,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
+	"unsafe"
 )
 
 type unpacker struct {
@@ -36,9 +38,11 @@ func unpack(args []string) error {
 		}
 	}
 	archive := tar.NewReader(bufio.NewReaderSize(appletIO.in, appletIO.bufferSize()))
+	var dated []*tar.Header
 	for {
 		header, err := archive.Next()
 		if err == io.EOF {
+			u.setTimes(dated)
 			return nil
 		}
 		if err != nil {
@@ -47,6 +51,25 @@ func unpack(args []string) error {
 		if err := u.place(header, archive); err != nil {
 			return err
 		}
+		if u.asPacked && (header.Typeflag == tar.TypeDir || header.Typeflag == tar.TypeSymlink) {
+			dated = append(dated, header)
+		}
+	}
+}
+
+// setTimes dates folders and links. It comes last, because each new entry changes its folder's time.
+func (u unpacker) setTimes(headers []*tar.Header) {
+	const noFollow = 0x100
+	for _, header := range headers {
+		name := filepath.Clean(header.Name)
+		path, err := syscall.BytePtrFromString(filepath.Join(u.root, name))
+		if err != nil || u.reach(name, false) != nil {
+			continue
+		}
+		at := syscall.NsecToTimespec(header.ModTime.UnixNano())
+		times := [2]syscall.Timespec{at, at}
+		// The path is absolute, so the first argument is ignored.
+		_, _, _ = syscall.Syscall6(syscall.SYS_UTIMENSAT, 0, uintptr(unsafe.Pointer(path)), uintptr(unsafe.Pointer(&times)), noFollow, 0, 0)
 	}
 }
 

@@ -14,6 +14,8 @@ export interface VolumeMount {
 }
 
 export interface ContainerSpec {
+  /** The default is one that the engine makes up. */
+  name?: string;
   image: string;
   entrypoint: string[];
   labels: Labels;
@@ -148,7 +150,7 @@ export class Containers {
         ...spec.overrides,
       },
     };
-    return { _query: {}, _body: body } as Docker.ContainerCreateOptions;
+    return { _query: spec.name ? { name: spec.name } : {}, _body: body } as Docker.ContainerCreateOptions;
   }
 
   /** Resolves once the container is gone, whoever removes it. One that `isExiting` has a moment to do so itself. */

@@ -46,8 +46,9 @@ export function shmOf({ shm, memory }: ResourceLimits): number {
 }
 
 export function overStorage(limit: number, role = "agent"): ProctorError {
-  const owner = role === "agent" ? "sandbox" : role;
-  const message = `The ${owner}'s changes are over the limit of ${formatBytes(limit)} (environment.storage).`;
+  const [owner, setting] =
+    role === "grader" ? ["grader", "twice environment.storage"] : ["sandbox", "environment.storage"];
+  const message = `The ${owner}'s changes are over the limit of ${formatBytes(limit)} (${setting}).`;
   return new ProctorError("too_large", message, {
     blame: role === "agent" || role === "grader" ? role : "task",
   });

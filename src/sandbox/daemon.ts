@@ -43,7 +43,7 @@ export class Daemon {
       .catch((cause) => {
         const { code, message } = failureOf(cause);
         this.failure = new ProctorError(
-          code === "bad_request" ? "service_failed" : "sandbox_lost",
+          code === "bad_request" || code === "too_large" ? "service_failed" : "sandbox_lost",
           `${title}: ${message}`,
         );
       })

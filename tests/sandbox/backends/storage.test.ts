@@ -55,6 +55,16 @@ onEachBackend(({ proctor, play, backend }) => {
     });
   });
 
+  test("a service that passes the limit has failed, and is not retried", async () => {
+    const command = "python3 -m http.server 8000 & sleep 1; head -c 100M /dev/zero > /tmp/large; wait";
+    const environment = { storage: "64m", services: { filler: { image: "proctor/base", command } } };
+    const untilGone = "while curl -so /dev/null filler:8000; do sleep 0.2; done";
+    expect(await play(await taskOf({ environment }), { command: untilGone })).toMatchObject({
+      tries: 1,
+      error: { code: "service_failed", message: expect.stringContaining("64 MiB") },
+    });
+  });
+
   if (backend !== "direct") return;
 
   test("one allocation above the limit fails at once", async () => {

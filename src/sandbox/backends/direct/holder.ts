@@ -8,6 +8,7 @@ import { ProctorError } from "../../../errors.js";
 import type { Builder } from "../../../image/build-image.js";
 import { GUEST, GUEST_MOUNT, guestFiles } from "../../../image/guest-volume.js";
 import { holderImage } from "../../../image/holder-image.js";
+import { newId } from "../../../new-id.js";
 import { capabilitiesOf } from "../../backend.js";
 import { FRAME, type Frame } from "../../frames.js";
 import { Pipe, type Send } from "../../pipe.js";
@@ -34,6 +35,10 @@ export interface Lender {
 /** The profile that the engine gives a container, or "" on a machine without AppArmor. */
 export function appArmorOf({ confinement }: Engine): string {
   return confinement.options.some((option) => option.startsWith("name=apparmor")) ? "docker-default" : "";
+}
+
+function namedFor(role: "holder" | "lender"): Pick<ContainerSpec, "name" | "labels"> {
+  return { name: `proctor-${newId(role)}`, labels: { "proctor.role": role } };
 }
 
 /** An idle holder does not keep this process alive. A connection over SSH cannot be told so, and needs `close`. */
@@ -87,7 +92,7 @@ export class Holder {
       ...common,
       image: image.id,
       entrypoint: [GUEST, "hold"],
-      labels: { "proctor.role": "holder" },
+      ...namedFor("holder"),
       capabilities: [...capabilitiesOf({ isSystem: true }), ...OWN_CAPABILITIES],
       overrides: {
         // Sandboxes would inherit no-new-privileges, so each one gets that setting for itself.
@@ -157,7 +162,7 @@ export class Holder {
       .start({
         ...{ ...this.common, image, bridged },
         entrypoint: [GUEST, "lend"],
-        labels: { "proctor.role": "lender" },
+        ...namedFor("lender"),
         capabilities: [],
         overrides: { PidMode: `container:${this.id}` },
       })
