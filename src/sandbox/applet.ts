@@ -46,7 +46,8 @@ export async function* runApplet(
   args: string[],
   { user, signal, input }: AppletOptions & { input?: AsyncIterable<Uint8Array> },
 ): AsyncGenerator<Buffer> {
-  const start = input && (await unlessAborted(readHead(input, INLINE_INPUT), signal));
+  // Only root's applets can run inline. Any other starts at once, without waiting for its input.
+  const start = input && (await unlessAborted(readHead(input, user === ROOT ? INLINE_INPUT : 0), signal));
   const inline = user === ROOT && !start?.rest;
   const [output, complaint] = [[] as Buffer[], new ClippedOutput(4 * KiB)];
   let [hasEnded, wake] = [false, () => {}];
