@@ -2,6 +2,7 @@ import { LIMITS } from "../limits.js";
 import { WORKSPACE } from "../task/task.js";
 import { scanFolder } from "../tree/scan-folder.js";
 import {
+  bytesOf,
   contentOf,
   type Entry,
   identityOf,
@@ -23,8 +24,8 @@ export async function folderChanges(original: Tree, folder: string): Promise<Tre
     ...found.filter((entry) => !isSeeds(entry)),
     ...original.flatMap(({ path }): Entry[] => (present.has(path) ? [] : [{ type: "deleted", path }])),
   ];
-  const bytes = changes.reduce((sum, entry) => sum + (entry.type === "file" ? entry.size : 0), 0);
-  if (changes.length > LIMITS.submission.files || bytes > LIMITS.submission.bytes) throw submissionTooLarge();
+  if (changes.length > LIMITS.submission.files || bytesOf(changes) > LIMITS.submission.bytes)
+    throw submissionTooLarge();
 
   const held: Entry[] = [];
   for (const entry of changes)

@@ -11,7 +11,7 @@ import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
 import { quoted } from "../shell-quote.js";
 import { WORKSPACE } from "../task/task.js";
 import { readArchive } from "../tree/read-archive.js";
-import { fileOf, type Tree } from "../tree/tree.js";
+import { bytesOf, fileOf, type Tree } from "../tree/tree.js";
 import type { GradingOptions } from "./grader.js";
 
 /** Seconds that the grader's sandbox may live beyond the grader's own time. */
@@ -117,6 +117,6 @@ const BLOCK = 4096;
 
 /** A grader may write as much as the agent, on top of copies of the agent's work and of the files that it is given. */
 export function graderResources(resources: ResourceLimits, given: Tree): ResourceLimits {
-  const bytes = given.reduce((sum, entry) => sum + BLOCK + (entry.type === "file" ? entry.size : 0), 0);
+  const bytes = bytesOf(given) + BLOCK * given.length;
   return { ...resources, storage: resources.storage && 2 * resources.storage + bytes };
 }

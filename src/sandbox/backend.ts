@@ -3,7 +3,7 @@ import { ProctorError } from "../errors.js";
 import type { Image } from "../image/build-image.js";
 import type { Volume } from "../image/filled-volume.js";
 import { formatBytes, LIMITS, MiB } from "../limits.js";
-import type { EnvironmentConfig } from "../task/config.js";
+import { defaultEnvironment, type EnvironmentConfig } from "../task/config.js";
 
 export type ResourceLimits = Pick<EnvironmentConfig, "cpus" | "memory" | "pids" | "runtime" | "shm"> & {
   /** The bytes that a container may write. One that writes more is ended with `too_large`. */
@@ -43,6 +43,11 @@ export function capabilitiesOf({ isSystem }: Pick<ContainerSpec, "isSystem">): s
 /** The size of /dev/shm. Its files count as memory, so by default they can take half of that, or Docker's 64 MiB. */
 export function shmOf({ shm, memory }: ResourceLimits): number {
   return shm ?? Math.max(64 * MiB, Math.floor(memory / 2));
+}
+
+/** The storage limit. A container that was given none, such as a bridge, has a task's default. */
+export function storageOf({ storage }: ResourceLimits): number {
+  return storage ?? defaultEnvironment().storage;
 }
 
 export function overStorage(limit: number, role = "agent"): ProctorError {

@@ -1,4 +1,4 @@
-import { buffer } from "node:stream/consumers";
+import { allBytes } from "../bytes.js";
 import { codeOf, ProctorError } from "../errors.js";
 import type { Image } from "../image/build-image.js";
 import { formatTreeLimits, LIMITS } from "../limits.js";
@@ -16,7 +16,7 @@ interface Mounted {
 async function packMounted(sandbox: Sandbox, folder: string, signal?: AbortSignal): Promise<Mounted> {
   for (let triesLeft = 2; ; triesLeft--) {
     try {
-      return { folder, archive: await buffer(sandbox.files.pack(folder, { user: ROOT, signal })) };
+      return { folder, archive: await allBytes(sandbox.files.pack(folder, { user: ROOT, signal })) };
     } catch (error) {
       if (codeOf(error) === "too_large" && !sandbox.failure) {
         const message = `${folder} is over the limit of ${formatTreeLimits(LIMITS.upload)}.`;

@@ -1,8 +1,8 @@
 import { Readable } from "node:stream";
-import { buffer } from "node:stream/consumers";
 import { promisify } from "node:util";
 import { gzip } from "node:zlib";
 import { sql } from "kysely";
+import { allBytes } from "../bytes.js";
 import { LIMITS, MiB } from "../limits.js";
 import { packTree } from "../tree/pack-tree.js";
 import { readArchive } from "../tree/read-archive.js";
@@ -10,7 +10,7 @@ import type { Tree } from "../tree/tree.js";
 import type { Db } from "./database.js";
 
 export async function blobOf(tree: Tree): Promise<Buffer> {
-  return promisify(gzip)(await buffer(packTree(tree)), { level: 1 });
+  return promisify(gzip)(await allBytes(packTree(tree)), { level: 1 });
 }
 
 /** Postgres sends bytes as text, and a string of Node's cannot hold the largest archives. */

@@ -1,6 +1,6 @@
 import { LIMITS } from "../limits.js";
 import type { Trees } from "../store/trees.js";
-import type { Tree } from "../tree/tree.js";
+import { bytesOf, type Tree } from "../tree/tree.js";
 import { TaskConfig } from "./config.js";
 import type { Task } from "./task.js";
 
@@ -26,9 +26,7 @@ export async function storeTask(trees: Trees, task: Task, holdsSecrets: boolean)
     context: dockerfile?.context,
     extras,
   };
-  const bytes = Object.values(parts)
-    .flat()
-    .reduce((sum, entry) => sum + (entry?.type === "file" ? entry.size : 0), 0);
+  const bytes = bytesOf(Object.values(parts).flatMap((part) => part ?? []));
   if (bytes > LIMITS.upload.bytes || holdsSecrets) return { id: task.id, name: task.name };
   const ids: Partial<Record<Part, string>> = {};
   for (const part of PARTS) if (parts[part]?.length) ids[part] = await trees.save(parts[part]);

@@ -36,6 +36,11 @@ export function findFile(tree: Tree, path: string): FileEntry | undefined {
   return tree.find((entry): entry is FileEntry => entry.type === "file" && entry.path === path);
 }
 
+/** The total size of a tree's files. */
+export function bytesOf(tree: Tree): number {
+  return tree.reduce((sum, entry) => sum + (entry.type === "file" ? entry.size : 0), 0);
+}
+
 /** Whether `path` is `folder` or lies below it. */
 export function isWithin(path: string, folder: string): boolean {
   return path === folder || path.startsWith(`${folder}/`);

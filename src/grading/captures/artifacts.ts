@@ -7,7 +7,14 @@ import { pathMatcher } from "../../task/protection.js";
 import { MAIN } from "../../task/service-settings.js";
 import { packTree } from "../../tree/pack-tree.js";
 import { readArchive } from "../../tree/read-archive.js";
-import { ancestorsOf, placedUnder, subtree, type Tree, withLinksContained } from "../../tree/tree.js";
+import {
+  ancestorsOf,
+  bytesOf,
+  placedUnder,
+  subtree,
+  type Tree,
+  withLinksContained,
+} from "../../tree/tree.js";
 import type { Captured, CollectedArtifacts } from "../submission.js";
 import type { CaptureSource } from "./source.js";
 
@@ -32,9 +39,6 @@ export interface ArtifactsPlan {
   hooks: Hook[];
   paths: Artifact[];
 }
-
-const bytesOf = (tree: Tree) =>
-  tree.reduce((sum, entry) => sum + (entry.type === "file" ? entry.size : 0), 0);
 
 async function fetchArtifact(
   sandbox: Sandbox,

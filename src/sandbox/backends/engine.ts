@@ -1,7 +1,6 @@
 import { AttachDecoder } from "../../engine/attach-decoder.js";
 import type { Builder, Image } from "../../image/build-image.js";
 import { GUEST, GUEST_MOUNT, guestFiles } from "../../image/guest-volume.js";
-import { defaultEnvironment } from "../../task/config.js";
 import {
   type Backend,
   type ContainerSpec,
@@ -11,6 +10,7 @@ import {
   type RootSnapshot,
   type RunningContainer,
   shmOf,
+  storageOf,
 } from "../backend.js";
 import { watchStorage } from "./storage-watch.js";
 
@@ -38,7 +38,8 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
     }),
   );
   const { image, bridged, writable, scratch } = spec;
-  const { cpus, memory, pids, runtime, storage = defaultEnvironment().storage } = spec.resources;
+  const { cpus, memory, pids, runtime } = spec.resources;
+  const storage = storageOf(spec.resources);
   const { id, socket } = await engine.containers.start(
     {
       image: image.id,

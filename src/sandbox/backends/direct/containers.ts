@@ -1,4 +1,3 @@
-import { defaultEnvironment } from "../../../task/config.js";
 import {
   type ContainerSpec,
   capabilitiesOf,
@@ -7,6 +6,7 @@ import {
   type RunningContainer,
   type SnapshotOptions,
   shmOf,
+  storageOf,
 } from "../../backend.js";
 import { HeldSandbox, type SandboxRequest } from "./held-sandbox.js";
 import type { Holder, Lender } from "./holder.js";
@@ -59,7 +59,8 @@ async function startOn(
   signal?: AbortSignal,
 ): Promise<RunningContainer> {
   const { holder, layers } = site;
-  const { cpus, memory, pids, storage = defaultEnvironment().storage } = spec.resources;
+  const { cpus, memory, pids } = spec.resources;
+  const storage = storageOf(spec.resources);
   const stacks: Stack[] = [];
   let network: Lender | undefined;
   const release = async () => {
