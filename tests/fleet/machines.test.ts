@@ -108,7 +108,8 @@ test("a run gets one result for each rollout through kill -9, a pause beyond the
   a = await startWorker("a", url, ...lease);
 
   await handOver(b, "SIGSTOP", a);
-  expect((await head.store.workers.find(b.id)).status).toBe("lost");
+  // A worker renews its own lease and those of its jobs on separate timers, so they run out a moment apart.
+  await soon(async () => (await head.store.workers.find(b.id)).status).toBe("lost");
   b.child.kill("SIGCONT");
   await soon(() => b.output.stderr).toContain("its work here is dropped");
 
