@@ -19,6 +19,8 @@ type child struct {
 	bornAt   uint64
 	ended    chan struct{}
 	exitCode int
+	// The signal that ended it, if one did.
+	signal syscall.Signal
 }
 
 // children starts and reaps every process. Orphans come here too, as the guest is process 1.
@@ -72,6 +74,7 @@ func (all *children) reap() bool {
 		if ended := all.waiting[pid]; ended != nil {
 			delete(all.waiting, pid)
 			ended.exitCode = shellExitCode(status)
+			ended.signal = max(status.Signal(), 0)
 			close(ended.ended)
 		}
 	}

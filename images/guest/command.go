@@ -22,6 +22,8 @@ type spawnRequest struct {
 	Accept string `json:"accept"`
 	// Or a new connection to this ADDRESS:PORT. See tunnel.go.
 	Dial string `json:"dial"`
+	// Or from now on, start the programs that a grader orders on this Unix socket. See execute.go.
+	Orders string `json:"orders"`
 	// Each direction of the connection ends by itself.
 	Tunnel bool `json:"tunnel"`
 	// Even as root, it leaves the container fit for reuse.

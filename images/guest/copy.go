@@ -25,7 +25,7 @@ func keep(folders []string) error {
 	return nil
 }
 
-// copyInto makes an empty folder like another, with owners, modes and times.
+// copyInto copies the contents of a folder over those of another, with owners, modes and times.
 func copyInto(to, from string) error {
 	info, err := os.Stat(from)
 	if err != nil {
@@ -44,8 +44,14 @@ func copyInto(to, from string) error {
 }
 
 func copyEntry(to, from string, entry fs.DirEntry) error {
+	present, missing := os.Lstat(to)
+	if missing == nil && !(present.IsDir() && entry.IsDir()) {
+		if err := removeAll(to); err != nil {
+			return err
+		}
+	}
 	if entry.IsDir() {
-		if err := os.Mkdir(to, 0o700); err != nil {
+		if err := os.Mkdir(to, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 			return err
 		}
 		return copyInto(to, from)

@@ -40,7 +40,7 @@ type holderRequest struct {
 }
 
 type holderReply struct {
-	// One of "storage", "depth", "ended" and "other".
+	// One of "storage", "depth", "contested", "ended" and "other".
 	Problem string `json:"problem,omitempty"`
 	Message string `json:"message,omitempty"`
 }
@@ -54,6 +54,8 @@ func replyTo(err error) holderReply {
 		reply.Problem = "storage"
 	case errors.Is(err, holder.ErrTooDeep):
 		reply.Problem = "depth"
+	case errors.Is(err, holder.ErrContested):
+		reply.Problem = "contested"
 	case errors.Is(err, holder.ErrEnded):
 		reply.Problem = "ended"
 	}
@@ -158,6 +160,13 @@ func (s *holderServer) serve(channel uint32, request holderRequest) error {
 
 // run starts a sandbox, announces it with a hello frame, and returns once it has been removed.
 func (s *holderServer) run(channel uint32, request holder.Request) error {
+	if request.Beside != nil {
+		agent, isLive := s.find(request.Beside.Sandbox)
+		if !isLive {
+			return holder.ErrEnded
+		}
+		request.Beside.Agent = agent.Sandbox
+	}
 	sandbox, err := s.holder.Start(request)
 	if err != nil {
 		return err

@@ -11,6 +11,8 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+
+	"proctor/guest/sealing"
 )
 
 // An applet's exit codes. src/sandbox/applet.ts reads them.
@@ -48,6 +50,10 @@ var applets = map[string]applet{
 	"keep":        {1, keep},
 	"empty":       {1, empty},
 	"renew":       {1, renew},
+	"merge":       {2, merge},
+	"supervise":   {0, supervise},
+	"traced":      {1, sealing.BecomeTraced},
+	"obey":        {0, func([]string) error { return sealing.Obey() }},
 	"hashes":      {0, listHashes},
 	"protect":     {2, protect},
 	"proctor":     {0, callControlPlane},

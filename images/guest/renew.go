@@ -52,3 +52,11 @@ func renew(args []string) error {
 	}
 	return os.Chmod(folder, fs.ModePerm)
 }
+
+// merge is the applet `merge FOLDER SOURCE`. The source's files are copied over those that the folder has.
+func merge(args []string) error {
+	if err := realFolder(args[0]); err != nil {
+		return err
+	}
+	return copyInto(args[0], args[1])
+}

@@ -92,6 +92,8 @@ func (s *server) handle(f frame) error {
 		}
 		if request.Accept != "" {
 			s.accept(f.channel, request.Accept, request.Tunnel)
+		} else if request.Orders != "" {
+			s.acceptOrders(f.channel, request.Orders)
 		} else if request.Dial != "" {
 			s.dial(f.channel, request.Dial)
 		} else if !request.Inline || !s.runInline(f.channel, request) {

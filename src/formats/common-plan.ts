@@ -83,6 +83,7 @@ export function worktreePlan(
     capture: { kind: workspace.snapshot },
     grader,
     gradingTimeout: settings.timeout,
+    mode: settings.mode,
     live: settings.live,
     // Submitted code can read exposed tests and print them, so the grader's output may quote them.
     hidesOutput: settings.expose.length > 0 && !settings.show_output,

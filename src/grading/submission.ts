@@ -2,6 +2,7 @@ import { ProctorError } from "../errors.js";
 import { formatTreeLimits, LIMITS } from "../limits.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
 import type { Snapshot } from "../sandbox/snapshot.js";
+import type { GradingMode } from "../store/records.js";
 import type { Tree } from "../tree/tree.js";
 
 /** What keeps running during a grading: the task's services, and the agent's sandbox if the grading is live. */
@@ -23,12 +24,32 @@ export interface CollectedArtifacts {
   notes: string[];
 }
 
+/** How the grader of a whole system is run. */
+export interface SystemGrading {
+  mode: GradingMode;
+  /** For `sealed`: whether the agent's Python modules stay in its sandbox when the tests import them. */
+  usesStandIns?: boolean;
+  /** Why the grading is not fully sealed, unless the task chose that. */
+  unsealed?: string;
+}
+
+/** The agent's own sandbox, for a grader that runs in it or beside it. */
+export interface RunningSystem {
+  sandbox: Sandbox;
+  /** Whether the sandbox is used again afterwards. */
+  lasts: boolean;
+}
+
 /** What a capture takes from the agent. */
 export interface Captured {
   /** The files that the attempt stores: how the worktree differs from the seed, or the artifacts. */
   changes: Tree;
   /** All of the agent's files. Whoever grades the submission disposes of it. */
   system?: Snapshot;
+  /** In place of a snapshot. */
+  running?: RunningSystem;
+  /** It is present with either of those two. */
+  grading?: SystemGrading;
   collected?: CollectedArtifacts;
 }
 

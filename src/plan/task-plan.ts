@@ -1,3 +1,4 @@
+import type { GradingMode } from "../store/records.js";
 import type { CapturePlan } from "../grading/captures/index.js";
 import type { GraderPlan } from "../grading/kinds/index.js";
 import type { Secrets } from "../mask-secrets.js";
@@ -41,6 +42,8 @@ export interface PlanStep {
   grader: GraderPlan;
   /** The grader's time in seconds, which the sandbox may have to outlive. Zero means no limit. */
   gradingTimeout: number;
+  /** For a grader of the whole system: where the task asks for it to run. The default is `sealed`. */
+  mode?: GradingMode;
   /** Whether the agent's processes keep running during grading, with their ports in the grader's reach. */
   live?: boolean;
   /** Whether a grading is `live` if the agent has left any process running. */

@@ -60,7 +60,7 @@ function addAttemptCommands(program: Command, call: Call): void {
       const { message } = parseInput(Message, options);
       const collect = async () => ({
         answer: await readAnswer(sandbox, signal),
-        ...(await session.capture({ signal })),
+        ...(await session.capture({ isForAgent: true, signal })),
       });
       const prepare = async () => {
         const commit = hasWorktree ? await commitWorktree(sandbox, message) : undefined;

@@ -25,7 +25,7 @@ export async function finalAttempt(
     const isLastUse = !keepsSandbox(session);
     const work = await session.capture({ isFinal: session.isLastStep, isLastUse, signal });
     // The sandbox is removed during the grading. Closing the session waits for that.
-    if (isLastUse && !work.neighbours?.live) void sandbox.close();
+    if (isLastUse && !work.neighbours?.live && !work.running) void sandbox.close();
     // After `proctor eval`, a command's stdout holds scores, so it is not used as the answer.
     return { ...work, answer: written ?? ((!(ran && last) && said) || undefined) };
   };

@@ -31,6 +31,21 @@ export interface ContainerSpec {
   isSystem?: boolean;
 }
 
+/** How a grader shares a running container: its files, its network and a view of its processes. */
+export interface Sharing {
+  /** The paths for which the grader has its own version, which starts as the image's. A folder's ends with a slash. */
+  own: string[];
+  /** Folders inside those that it shares after all. */
+  shared: string[];
+  /** Whether the shared container is used again afterwards. */
+  lasts: boolean;
+}
+
+/** Starts containers with other files than their image's. */
+export interface RootSource {
+  fork(spec: ContainerSpec, signal?: AbortSignal): Promise<RunningContainer>;
+}
+
 /** The guest needs these to run commands as any user, to kill them, and to read and own their files. */
 const CAPABILITIES = ["SETUID", "SETGID", "KILL", "CHOWN", "DAC_OVERRIDE", "FOWNER"];
 /** Package managers and daemons expect root to have these. Docker's defaults also include NET_RAW and MKNOD. */
@@ -81,6 +96,8 @@ export interface Backend {
   readonly pidsEach: number;
   /** Whether a container is slow enough to start that resetting a used one is worthwhile. */
   readonly reuses: boolean;
+  /** Whether its containers have `sharedAs`. */
+  readonly shares: boolean;
   /** Makes a volume ahead of its first use. */
   prepare(volume: Volume): Promise<void>;
   /** Makes an image's top layer. It is absent if the engine has to build every layer. */
@@ -109,6 +126,8 @@ export interface RunningContainer {
    * with `too_large` if more than `limit` bytes differ from the image.
    */
   snapshot(limit: number, options?: SnapshotOptions): Promise<RootSnapshot>;
+  /** Starts graders beside this container. Its processes can neither see theirs nor reach their own paths. */
+  sharedAs?(sharing: Sharing): RootSource;
   /** Resolves once the container is gone. `isExiting` says that the guest has been told to exit. */
   remove(options: { isExiting: boolean }): Promise<void>;
 }
@@ -120,7 +139,7 @@ export interface SnapshotOptions {
 }
 
 /** A container's root file system at one moment. It outlives that container. */
-export interface RootSnapshot {
+export interface RootSnapshot extends RootSource {
   /** Starts an independent container with these files in place of the image's, and none of the processes. */
   fork(spec: ContainerSpec, signal?: AbortSignal): Promise<RunningContainer>;
   /** Frees the snapshot. The caller removes its forks first. */

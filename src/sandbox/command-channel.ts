@@ -20,6 +20,8 @@ export interface SpawnRequest {
   accept?: string;
   /** Or a new connection to this ADDRESS:PORT. */
   dial?: string;
+  /** Or from now on, start the programs that a grader beside the sandbox orders on this Unix socket. */
+  orders?: string;
   /** Each direction of the connection ends by itself. */
   tunnel?: boolean;
   env: Record<string, string>;

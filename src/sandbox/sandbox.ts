@@ -8,7 +8,7 @@ import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Network } from "../task/network.js";
 import { type AppletRequest, AS_APPLET, ROOT } from "./applet.js";
-import { HOSTS, type RootSnapshot, type SnapshotOptions } from "./backend.js";
+import { HOSTS, type RootSource, type RunningContainer } from "./backend.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, checkCommand, type ExecResult, type SpawnOptions } from "./command.js";
 import { CommandChannel, type Consumer, type SpawnRequest } from "./command-channel.js";
@@ -52,7 +52,7 @@ export interface SandboxSpec extends Omit<ContainerPlan, "bridged">, ProxyHooks 
   /** More names for /etc/hosts, each with its address. */
   hosts?: Record<string, string>;
   /** For a fork: the root file system that it starts with, in place of the image's. */
-  from?: RootSnapshot;
+  from?: RootSource;
   /** Called once its container is gone. */
   onRemoved?(): Promise<void>;
   /** Seconds until it is removed, whatever it is doing. Zero is never. */
@@ -118,8 +118,11 @@ export class Sandbox implements AsyncDisposable {
   readonly companions: { close(): Promise<void> }[] = [];
   /** @internal */
   untouchedUntil: number;
+  /** @internal The network that it has now, and the variables that tell its commands of that. */
+  network: Network | undefined;
+  /** @internal */
+  proxyVariables: Record<string, string> = {};
   readonly #spec: SandboxSpec;
-  #proxyVariables: Record<string, string> = {};
   #hasProxy = false;
   readonly #container: Container;
   readonly #removed: Promise<unknown>;
@@ -190,10 +193,11 @@ export class Sandbox implements AsyncDisposable {
   }
 
   /** @internal Sets what its proxy allows from now on. Connections that are open through it end. */
-  useNetwork(network: Network | undefined): void {
-    this.#proxyVariables = proxyVariables(network, Object.keys(this.#spec.hosts ?? {}));
+  useNetwork(network: Network | undefined, hooks: ProxyHooks = this.#spec): void {
+    this.network = network;
+    this.proxyVariables = proxyVariables(network, Object.keys(this.#spec.hosts ?? {}));
     this.ownHost = ownHosts(network)[0] ?? "sandbox";
-    this.dialOut = dialerOf(network, this.#spec);
+    this.dialOut = dialerOf(network, hooks);
     this.#hasProxy ||= usesProxy(network);
     if (this.#hasProxy) serveProxy(this, this.dialOut);
   }
@@ -269,7 +273,7 @@ export class Sandbox implements AsyncDisposable {
     return {
       ...program,
       cwd: cwd ? posix.resolve(this.cwd, cwd) : this.cwd,
-      env: { ...this.#proxyVariables, ...this.env, ...env },
+      env: { ...this.proxyVariables, ...this.env, ...env },
       user,
       timeout,
       trusted: options.trusted,
@@ -301,21 +305,16 @@ export class Sandbox implements AsyncDisposable {
     return this.#pipe.request(FRAME.anyLeft, {}, Flag.parse);
   }
 
-  /** @internal Rejects, and ends the sandbox, if it is over its storage limit now. */
-  checkStorage(): Promise<void> {
+  /** @internal Its container, for what only the backend can do. */
+  get running(): RunningContainer {
     if (this.#failure) throw this.#failure;
-    return this.#container.running.checkStorage();
+    return this.#container.running;
   }
 
-  /** @internal The folders that `snapshotRoot` leaves out. */
-  get unsaved(): string[] {
-    return this.#container.running.unsaved;
-  }
-
-  /** @internal Saves the root file system. `Snapshot.take` also saves what is mounted. */
-  snapshotRoot(limit: number, options: SnapshotOptions): Promise<RootSnapshot> {
-    if (this.#failure) throw this.#failure;
-    return this.#container.running.snapshot(limit, options);
+  /** @internal Has the guest start the programs that a grader beside this sandbox orders on a Unix socket. */
+  async acceptOrders(orders: string): Promise<void> {
+    const unused = { env: {}, cwd: "/", user: ROOT, timeout: 0, collected: false, hasInput: false };
+    await new CommandChannel(this.#pipe, { ...unused, orders }, () => true).exited;
   }
 
   /** Resolves once the container is removed, or reset for reuse. */

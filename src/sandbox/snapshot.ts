@@ -48,14 +48,14 @@ export class Snapshot implements AsyncDisposable {
   ): Promise<Snapshot> {
     const { image, writable } = sandbox.plan;
     const mounted = await Promise.all(
-      sandbox.unsaved.map((folder) => packMounted(sandbox, folder, options.signal)),
+      sandbox.running.unsaved.map((folder) => packMounted(sandbox, folder, options.signal)),
     );
     // A reused container's root is read-only, so those folders are all that can differ.
     return new Snapshot(
       host,
       image,
       mounted,
-      writable ? undefined : await sandbox.snapshotRoot(limit, options),
+      writable ? undefined : await sandbox.running.snapshot(limit, options),
     );
   }
 

@@ -1,3 +1,5 @@
+import type { Backend } from "../sandbox/backend.js";
+import type { SystemGrading } from "../grading/submission.js";
 import type { PreparedGrader, TaskImages } from "../grading/grader.js";
 import { prepareGrader } from "../grading/kinds/index.js";
 import { worktreeImage } from "../image/agent-image.js";
@@ -16,12 +18,15 @@ export interface BuiltTask {
   plan: SandboxTaskPlan;
   /** Where it was built, and so where its containers start. */
   host: SandboxHost;
+  backend: Backend;
   agentImage: Image;
   serviceImages: Record<string, Image>;
   /** Each step's grader. */
   graders: PreparedGrader[];
   /** Whether its containers are reset and reused. */
   reuse: boolean;
+  /** How a whole system is graded, once that has been tried with the task's solution. */
+  grading?: SystemGrading;
 }
 
 export interface BuildOptions {
@@ -78,7 +83,7 @@ export async function buildTask(
     source.kind === "image" ? [resolveImage(builder, source.settings.image)] : [],
   );
   const [own, serviceImages] = await Promise.all([buildOwn(), Promise.all(services), ...toolImages]);
-  return { ...own, plan, host, serviceImages: Object.fromEntries(serviceImages), reuse };
+  return { ...own, plan, host, backend, serviceImages: Object.fromEntries(serviceImages), reuse };
 }
 
 /** Whether a task can grade a set of files. One that is graded through its tools cannot. */

@@ -8,10 +8,14 @@ import { type Grade, ungraded } from "../store/records.js";
 function conditionsOf(
   { capture: { kind } }: PlanStep,
   { isolation }: StepGrader,
+  { grading }: Submission,
   live = false,
 ): Partial<Grade> {
   // The grader runs on the agent's own system, or may do anything with what the agent made.
-  if (kind === "system" || kind === "artifacts") return { isolation: "none", snapshot: kind, live };
+  if (kind === "system" || kind === "artifacts") {
+    const { usesStandIns: _, ...how } = grading ?? {};
+    return { isolation: grading?.mode === "sealed" ? "sealed" : "none", snapshot: kind, live, ...how };
+  }
   return { isolation, ...(live && { snapshot: "worktree", live }) };
 }
 
@@ -30,13 +34,13 @@ export async function gradeStep(
   submission: Submission,
   options: GradingOptions,
 ): Promise<Graded> {
-  const conditions = conditionsOf(step, grader, submission.neighbours?.live ?? step.live);
+  const conditions = conditionsOf(step, grader, submission, submission.neighbours?.live ?? step.live);
   try {
     const { grade, logs } = await grader.grade(submission, options);
     const lost = submission.neighbours?.failure();
     if (lost) throw lost;
     // A grader may have found a reason for a lower level of isolation, but never for a higher one.
-    const isolation = submission.system ? "none" : (grade.isolation ?? conditions.isolation);
+    const isolation = conditions.isolation === "none" ? "none" : (grade.isolation ?? conditions.isolation);
     return {
       grade: { ...(step.hidesOutput ? withoutFeedback(grade) : grade), ...conditions, isolation },
       logs,

@@ -35,6 +35,8 @@ export interface SessionOptions extends Pick<GradingOptions, "inspect"> {
 export interface SubmitOptions extends Partial<AttemptRequest> {
   /** The agent's answer. It is not used if `collect` provides the submission. */
   answer?: string;
+  /** Whether the agent itself asked for the attempt. */
+  isForAgent?: boolean;
 }
 
 /** One agent's way through a plan: its sandbox, its tools, its current step and its attempts. */
@@ -186,12 +188,12 @@ export class Session implements AsyncDisposable {
   }
 
   /** Captures the work, grades it and stores the attempt. A failure to capture or to grade gives a null score. */
-  async submit({ answer, ...request }: SubmitOptions = {}): Promise<Attempt> {
+  async submit({ answer, isForAgent, ...request }: SubmitOptions = {}): Promise<Attempt> {
     this.#checkGradable();
     const { store, inspect, subject } = this.options;
     const unlocking = this.#unlocking;
     const collect =
-      request.collect ?? (async () => ({ ...(await this.capture({ signal: request.signal })), answer }));
+      request.collect ?? (async () => ({ ...(await this.capture({ isForAgent, signal: request.signal })), answer }));
     const { attempt, unlocksNext } = await makeAttempt(
       {
         ...{
@@ -222,7 +224,7 @@ export class Session implements AsyncDisposable {
     this.#checkGradable();
     if (this.#isAgentDone) throw new ProctorError("conflict", "Your time is over.");
     if (this.#pending) throw new ProctorError("conflict", "Your last attempt is still being graded.");
-    const making = this.team.count(prepare().then((options) => this.submit(options))).finally(() => {
+    const making = this.team.count(prepare().then((options) => this.submit({ ...options, isForAgent: true }))).finally(() => {
       this.#pending = undefined;
     });
     this.#pending = making.catch(() => {});

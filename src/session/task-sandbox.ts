@@ -1,3 +1,4 @@
+import { chooseGrading } from "./choose-grading.js";
 import { capture } from "../grading/captures/index.js";
 import type { CaptureOptions } from "../grading/captures/source.js";
 import type { Neighbours, Submission } from "../grading/submission.js";
@@ -119,30 +120,41 @@ export class TaskSandbox {
   }
 
   /** Takes the agent's work as it is now. */
-  async capture(step: PlanStep, { isFinal, isLastUse, signal }: CaptureOptions): Promise<Submission> {
+  async capture(step: PlanStep, { isFinal = false, isLastUse, isForAgent, signal }: CaptureOptions): Promise<Submission> {
     const { built, sandbox, services } = this;
     if (services?.failure) throw services.failure;
-    // The backend measures only now and then, and a score must not depend on whether it has done so yet.
-    // A snapshot of the system has that check in it.
-    if (step.capture.kind !== "system") await sandbox.checkStorage();
     // For a plain worktree the rollout has ended the processes already, which saves a round trip here.
     const needsSandbox = gradingNeedsSandbox(built.plan);
-    const live = Boolean(step.live || (step.liveIfRunning && (await sandbox.hasProcesses())));
+    const isSystem = step.capture.kind === "system";
+    const isBusy = (step.liveIfRunning || (isSystem && !isFinal)) && (await sandbox.hasProcesses());
+    const live = Boolean(step.live || (step.liveIfRunning && isBusy));
+    const { grading, isGradedRunning } = isSystem
+      ? chooseGrading(built, step, {
+          ...{ live, isFinal, isLastStep: step === built.plan.steps.at(-1) },
+          mayUseSandbox: !isForAgent && (live || isFinal || !isBusy),
+        })
+      : { grading: undefined, isGradedRunning: false };
+    // The backend measures only now and then, and a score must not depend on whether it has done so yet.
+    // A snapshot of the system has that check in it.
+    if (!isSystem || isGradedRunning) await sandbox.running.checkStorage();
     const captured = await capture(step.capture, {
       host: built.host,
       sandbox,
       services: services?.sandboxes ?? new Map(),
       storage: built.plan.sandbox.storage,
       isLastUse: isLastUse && !live,
+      isGradedRunning,
       async endAgent() {
         if (isFinal && needsSandbox && !live) await sandbox.endProcesses();
       },
       signal,
     });
-    return needsSandbox ? { ...captured, neighbours: this.#neighbours(live, signal) } : captured;
+    if (!needsSandbox) return captured;
+    const running = isGradedRunning ? { sandbox, lasts: !isFinal } : undefined;
+    return { ...captured, grading, running, neighbours: this.#neighbours(live, isGradedRunning, signal) };
   }
 
-  #neighbours(live: boolean, signal?: AbortSignal): Neighbours {
+  #neighbours(live: boolean, isGradedRunning: boolean, signal?: AbortSignal): Neighbours {
     const { built, sandbox, services } = this;
     return {
       hosts: hostsOf(built),
@@ -151,7 +163,7 @@ export class TaskSandbox {
         services?.admit(grader);
         if (live) await mirrorLoopback(sandbox, grader, signal);
       },
-      failure: () => services?.failure ?? (live ? sandbox.failure : undefined),
+      failure: () => services?.failure ?? (live || isGradedRunning ? sandbox.failure : undefined),
     };
   }
 

@@ -4,8 +4,12 @@ import { Usage } from "./usage.js";
 
 // The shapes that are stored and given out. They are here because everything above shares them.
 
-export const Isolation = z.enum(["strict", "user", "none"]);
+export const Isolation = z.enum(["strict", "sealed", "user", "none"]);
 export type Isolation = z.output<typeof Isolation>;
+
+/** Where the grader of a whole system runs. */
+export const GradingMode = z.enum(["sealed", "snapshot", "in_place"]);
+export type GradingMode = z.output<typeof GradingMode>;
 
 export const SubScore = z.object({
   name: z.string(),
@@ -28,6 +32,15 @@ export const Grade = z.object({
     .describe(
       "What the grader got of the agent's files. Absent if it was the worktree, and `live` is false.",
     ),
+  mode: GradingMode.optional().describe("For a task that is graded on a whole system: where its grader ran."),
+  unsealed: z
+    .string()
+    .optional()
+    .describe("Why the grade of a whole system does not have the isolation `sealed`, unless the task chose that."),
+  tampering: z
+    .array(z.object({ path: z.string(), reason: z.string() }))
+    .optional()
+    .describe("The agent's changes that a sealed grading ignored. They may well be honest. At most 100 are listed."),
   live: z
     .boolean()
     .optional()

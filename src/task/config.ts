@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { Isolation } from "../store/records.js";
+import { GradingMode, Isolation } from "../store/records.js";
 import { BridgeSettings } from "./bridge-settings.js";
 import { Check } from "./check.js";
 import {
@@ -70,7 +70,8 @@ const Grader = z.object({
   protect: or(z.array(filled), []),
   expose: or(z.array(insidePath), []),
   show_output: or(z.boolean(), false),
-  isolation: or(Isolation, "strict"),
+  isolation: or(Isolation.exclude(["sealed"]), "strict"),
+  mode: maybe(GradingMode),
   allow_links: or(z.boolean(), false),
   live: or(z.boolean(), false),
   network: maybe(Network),

@@ -95,14 +95,16 @@ func (s *Sandbox) configuration(root string, binds []mount) object {
 	if s.holder.AppArmor != "" {
 		process["apparmorProfile"] = s.holder.AppArmor
 	}
-	network := object{"type": "network"}
+	network, ipc := object{"type": "network"}, object{"type": "ipc"}
 	linux := object{
-		"namespaces":    []object{{"type": "mount"}, {"type": "pid"}, {"type": "ipc"}, {"type": "uts"}, {"type": "cgroup"}, network},
+		"namespaces":    []object{{"type": "mount"}, {"type": "pid"}, ipc, {"type": "uts"}, {"type": "cgroup"}, network},
 		"maskedPaths":   s.holder.kernel.masked,
 		"readonlyPaths": s.holder.kernel.readOnly,
 		"seccomp":       seccompFilter(s.holder.HolderOnly, s.request.Storage),
 	}
-	if s.request.NetworkOf != 0 {
+	if beside := s.request.Beside; beside != nil {
+		network["path"], ipc["path"] = beside.Agent.namespace("net"), beside.Agent.namespace("ipc")
+	} else if s.request.NetworkOf != 0 {
 		network["path"] = fmt.Sprintf("/proc/%d/ns/net", s.request.NetworkOf)
 	} else {
 		// As in Docker, any user can listen on a low port and send pings. Both apply to this network alone.

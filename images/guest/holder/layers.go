@@ -31,7 +31,7 @@ func (h *Holder) Borrow(layer string, pid int, etc map[string]string) error {
 	var root int
 	err = onDisposableThread(func() (err error) {
 		if err = enterMountNamespace(int(namespace.Fd())); err == nil {
-			root, err = cloneMount("/")
+			root, err = cloneMount("/", 0)
 		}
 		return failed("clone the mount of", "an image", err)
 	})

@@ -32,6 +32,8 @@ type Request struct {
 	Capabilities []string `json:"capabilities"`
 	// Whether programs such as sudo can give a user more rights.
 	AllowsSetuid bool `json:"allowsSetuid"`
+	// For a grader that shares the agent's sandbox.
+	Beside *Beside `json:"beside"`
 	// The size of /dev/shm in bytes.
 	Shm int64 `json:"shm"`
 	// The bytes that it may write. Zero means no limit.
@@ -58,6 +60,9 @@ type Sandbox struct {
 	storage storageWatch
 	// The first is on the disk and holds its writes. The second is in memory and is crun's bundle.
 	folder, bundle string
+
+	// For a grader beside the agent: the agent's mount namespace.
+	agentMounts *os.File
 
 	// It is nil until crun has started the guest.
 	guest    *process
@@ -121,6 +126,14 @@ func (s *Sandbox) start() error {
 		}
 		binds = append(binds, readOnlyBind(source+volume.Folder, volume.Path))
 	}
+	if s.request.Beside != nil {
+		// The image's view must not show what the grader writes.
+		image, err := overlay("image", s.request.Layers, "")
+		if err != nil {
+			return err
+		}
+		binds = append(append(binds, readOnlyBind(image, Views+"/image")), s.viewMounts()...)
+	}
 	if s.request.NetworkOf != 0 {
 		if err := s.copyNetworkFiles(root); err != nil {
 			return err
@@ -133,7 +146,10 @@ func (s *Sandbox) start() error {
 	if err := os.WriteFile(s.bundle+"/config.json", config, 0o600); err != nil {
 		return err
 	}
-	return s.runRuntime()
+	if err := s.runRuntime(); err != nil || s.request.Beside == nil {
+		return err
+	}
+	return s.joinAgent()
 }
 
 // copyNetworkFiles gives the sandbox the name servers and the host names that go with its network.
@@ -226,6 +242,15 @@ func (s *Sandbox) end(cause error) bool {
 	return true
 }
 
+func (s *Sandbox) hasEnded() bool {
+	select {
+	case <-s.guest.ended:
+		return true
+	default:
+		return false
+	}
+}
+
 // awaitExit returns once a killed sandbox has no process left.
 func (s *Sandbox) awaitExit() {
 	if s.guest != nil {
@@ -243,6 +268,7 @@ func (s *Sandbox) Remove() (lastWords string, cause error) {
 	defer s.holder.removals.take()()
 	s.isRemoved = true
 	s.awaitExit()
+	s.leaveAgent()
 	s.cgroup.remove()
 	var said []byte
 	if s.stderr != nil {

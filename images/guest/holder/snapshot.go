@@ -220,3 +220,31 @@ func (c *copier) copyAttributes(from, to entry, stat *syscall.Stat_t) error {
 	}
 	return setTimesAt(to.in.fd, to.name, stat)
 }
+
+// CopyEntry copies one entry of a folder into another folder as exactly as a snapshot does. A folder is copied without its contents.
+func CopyEntry(fromFolder, toFolder, name string) error {
+	var ends [2]entry
+	for index, path := range []string{fromFolder, toFolder} {
+		opened, err := openFolder(atCurrentFolder, path)
+		if err != nil {
+			return failed("open", path, err)
+		}
+		defer opened.close()
+		ends[index] = entry{opened, name}
+	}
+	from, to := ends[0], ends[1]
+	stat, err := statAt(from.in.fd, name)
+	if err != nil {
+		return err
+	}
+	c := copier{buffers: attributeBufferPool.Get().(*attributeBuffers)}
+	defer attributeBufferPool.Put(c.buffers)
+	if kindOf(&stat) != syscall.S_IFDIR {
+		stat.Nlink = 1
+		return c.copy(from, to, &stat, 0)
+	}
+	if err := syscall.Mkdirat(to.in.fd, name, 0o700); err != nil && err != syscall.EEXIST {
+		return failed("create", name, err)
+	}
+	return c.copyAttributes(from, to, &stat)
+}

@@ -13,6 +13,7 @@ const (
 	atCurrentFolder = -100
 	atNoFollow      = 0x100
 	atRemoveFolder  = 0x200
+	atRecursive     = 0x8000
 	seekData        = 3
 	seekHole        = 4
 )
@@ -96,11 +97,11 @@ func enterMountNamespace(namespace int) error {
 	return errorOf(errno)
 }
 
-// cloneMount returns a detached copy of one mount, without the mounts below it. It needs Linux 5.2.
-func cloneMount(path string) (int, error) {
+// cloneMount returns a detached copy of one mount, with those below it if the flags say so. It needs Linux 5.2.
+func cloneMount(path string, flags uintptr) (int, error) {
 	const openTree, clone = 428, 1
 	here := atCurrentFolder
-	fd, _, errno := syscall.Syscall(openTree, uintptr(here), uintptr(text(path)), clone|syscall.O_CLOEXEC)
+	fd, _, errno := syscall.Syscall(openTree, uintptr(here), uintptr(text(path)), flags|clone|syscall.O_CLOEXEC)
 	return int(fd), errorOf(errno)
 }
 

@@ -52,6 +52,7 @@ function stepOf(task: Task, harbor: Harbor, step: Step): PlanStep {
     capture: verifier.separate ? { kind: "artifacts", artifacts } : { kind: "system", artifacts },
     grader: graderOf(task, harbor, verifier),
     gradingTimeout: verifier.timeout,
+    mode: grader.mode,
     live: grader.live,
     liveIfRunning: harbor.liveIfRunning && !verifier.separate,
     // The tests run submitted code with their own rights, so their output may quote them.

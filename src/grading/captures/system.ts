@@ -16,5 +16,6 @@ export async function captureSystem(
   const kept = await (artifacts
     ? collectArtifacts(artifacts, source, { areGraded: false })
     : captureWorktree({}, source));
+  if (source.isGradedRunning) return kept;
   return { ...kept, system: await Snapshot.take(host, sandbox, storage, { isLast: isLastUse, signal }) };
 }

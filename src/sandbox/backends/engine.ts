@@ -100,6 +100,7 @@ export function engineBackend(builder: Builder): Backend {
   return {
     pidsEach: ENGINE_PIDS_EACH,
     reuses: true,
+    shares: false,
     prepare: async (volume) => void (await volume.ensure(builder.engine)),
     start: (spec, signal) => start(builder, spec, signal),
   };

@@ -12,7 +12,7 @@ from proctor_kit.notes import note, refuse
 from proctor_kit.places import LIBRARY_PATH, is_graders, is_submitted
 
 _TEST_RUNNERS = ("unittest", "doctest", "_pytest", "runpy")
-_LOADERS = (
+LOADERS = (
     (machinery.ExtensionFileLoader, machinery.EXTENSION_SUFFIXES),
     (machinery.SourceFileLoader, machinery.SOURCE_SUFFIXES),
     (machinery.SourcelessFileLoader, machinery.BYTECODE_SUFFIXES),
@@ -30,7 +30,7 @@ def put_libraries_first() -> None:
     sys.meta_path.insert(sys.meta_path.index(machinery.PathFinder), _LibrariesFirst())
 
 
-def _unless_submitted(hook: Callable[[str], Any]) -> Callable[[str], Any]:
+def unless_submitted(hook: Callable[[str], Any]) -> Callable[[str], Any]:
     """Python then finds nothing in a submitted folder or zip, wherever on the path it is."""
 
     def guarded(entry: str) -> Any:
@@ -41,7 +41,8 @@ def _unless_submitted(hook: Callable[[str], Any]) -> Callable[[str], Any]:
     return guarded
 
 
-def _importer() -> FrameType:
+def importer() -> FrameType:
+    """The frame whose import has called the finder that calls this."""
     frame = sys._getframe(2)
     while frame.f_back and str(frame.f_globals.get("__name__")).startswith(("importlib", "_frozen_importlib")):
         frame = frame.f_back
@@ -49,7 +50,7 @@ def _importer() -> FrameType:
 
 
 def find_submitted(name: str, folders: Sequence[str]) -> machinery.ModuleSpec | None:
-    specs = (machinery.FileFinder(folder, *_LOADERS).find_spec(name) for folder in folders if is_submitted(folder))
+    specs = (machinery.FileFinder(folder, *LOADERS).find_spec(name) for folder in folders if is_submitted(folder))
     return next(filter(None, specs), None)
 
 
@@ -57,9 +58,9 @@ class _SubmissionLast:
     """Asked when nothing else has the module. A library's optional import must not find the submission."""
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> machinery.ModuleSpec | None:
-        importer = _importer()
-        is_runner = str(importer.f_globals.get("__name__")).startswith(_TEST_RUNNERS)
-        if not (is_runner or is_graders(importer)):
+        asking = importer()
+        is_runner = str(asking.f_globals.get("__name__")).startswith(_TEST_RUNNERS)
+        if not (is_runner or is_graders(asking)):
             return None
         found = find_submitted(name, [str(folder) for folder in (sys.path if path is None else path)])
         if found and is_runner:
@@ -88,8 +89,8 @@ def _divert(loader: Any) -> None:
 
 
 def install_stand_ins() -> None:
-    sys.path_hooks[:] = map(_unless_submitted, sys.path_hooks)
+    sys.path_hooks[:] = map(unless_submitted, sys.path_hooks)
     sys.path_importer_cache.clear()
     sys.meta_path.append(_SubmissionLast())
-    for loader, _ in _LOADERS:
+    for loader, _ in LOADERS:
         _divert(loader)

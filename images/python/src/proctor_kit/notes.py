@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from typing import NoReturn
 
-from proctor_kit.places import GRADER_SCRATCH
+from proctor_kit.places import GRADER_SCRATCH, IS_SEALED
 
 NOTES = f"{GRADER_SCRATCH}/notes"
-AUTHOR_LOG = f"{GRADER_SCRATCH}/log"
+AUTHOR_LOG = os.devnull if IS_SEALED else f"{GRADER_SCRATCH}/log"
 _CONTACTS = f"{GRADER_SCRATCH}/contacts"
 _written: set[tuple[str, str]] = set()
 
@@ -18,7 +18,8 @@ class IsolationError(RuntimeError):
 
 
 def _append_once(file: str, line: str) -> None:
-    if (file, line) not in _written:
+    # Sealed tests have no such files. Whether stand-ins suit them is found out with the task's solution.
+    if not IS_SEALED and (file, line) not in _written:
         _written.add((file, line))
         with open(file, "a", errors="surrogateescape") as out:
             out.write(line.replace("\n", " ") + "\n")

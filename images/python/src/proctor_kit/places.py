@@ -13,6 +13,8 @@ SOURCE = "/proctor/grader/source"
 PROCTOR_RUN = "/.proctor/bin/proctor-run"
 SUBMISSION_UID = 60001
 
+# Set where the tests of a whole system run beside the agent's sandbox, and not in a grader of a worktree.
+IS_SEALED = "PROCTOR_SEALED" in os.environ
 ISOLATION = os.environ.get("PROCTOR_ISOLATION", "strict")
 # The image's Python, which the submission's user can run. The grader's own may be in a closed venv.
 _ON_TASK_PATH = (os.path.join(folder, "python3") for folder in os.environ.get("PROCTOR_TASK_PATH", "").split(":"))
@@ -25,12 +27,18 @@ def is_within(path: str, *folders: str) -> bool:
 
 
 # Taken before Python puts the script's folder or the working folder on the path.
-LIBRARY_PATH = [entry for entry in sys.path if entry and not is_within(os.path.realpath(entry), WORKSPACE)]
+LIBRARY_PATH = [
+    entry for entry in sys.path if entry and (IS_SEALED or not is_within(os.path.realpath(entry), WORKSPACE))
+]
 _LIBRARIES = [path for path in map(os.path.realpath, LIBRARY_PATH) if path != "/" and not is_within(path, SOURCE)]
 
 
 def is_submitted(path: str) -> bool:
     """Whatever is not known to be the image's or the grader's: graders copy submissions elsewhere."""
+    if IS_SEALED:
+        from proctor_kit.sealed import places
+
+        return places.is_submitted(path)
     real = os.path.realpath(path)
     return is_within(real, WORKSPACE) or not is_within(real, PRIVATE, SOURCE, *_LIBRARIES)
 

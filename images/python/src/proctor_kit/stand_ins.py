@@ -14,7 +14,7 @@ from typing import Any
 
 from proctor_kit.handles import CallableHandle, Handle, StandInModule, handle_of
 from proctor_kit.notes import AUTHOR_LOG, record_contact, refuse
-from proctor_kit.places import PROCTOR_RUN, TASK_PYTHON, WORKSPACE, is_submitted, is_within
+from proctor_kit.places import IS_SEALED, PROCTOR_RUN, TASK_PYTHON, WORKSPACE, is_submitted, is_within
 from proctor_kit.sharing import share_paths_in
 from proctor_kit.wire import Codec, Tagged
 
@@ -49,10 +49,12 @@ class Submission(Codec):
     def __init__(self) -> None:
         record_contact(WORKSPACE)
         self._control, theirs = socket.socketpair()
-        command = [PROCTOR_RUN, TASK_PYTHON, "-uc", _WORKER, str(theirs.fileno())]
+        # The supervisor of sealed tests starts any such Python in the agent's sandbox.
+        python = [sys.executable] if IS_SEALED else [PROCTOR_RUN, TASK_PYTHON]
+        command, cwd = [*python, "-uc", _WORKER, str(theirs.fileno())], None if IS_SEALED else WORKSPACE
         with theirs, open(AUTHOR_LOG, "ab") as log:
             streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            self._process = subprocess.Popen(command, cwd=WORKSPACE, pass_fds=[theirs.fileno()], **streams)
+            self._process = subprocess.Popen(command, cwd=cwd, pass_fds=[theirs.fileno()], **streams)
         self.has_ended = False
         self._idle: list[socket.socket] = []
         self._known: dict[int, Any] = {}
@@ -105,7 +107,7 @@ class Submission(Codec):
 
     def ask(self, operation: str, *args: Any) -> Any:
         cwd = os.getcwd()
-        is_open_to_submission = is_within(cwd, WORKSPACE, "/tmp")
+        is_open_to_submission = is_submitted(cwd) if IS_SEALED else is_within(cwd, WORKSPACE, "/tmp")
         if is_open_to_submission and not is_within(cwd, WORKSPACE):
             share_paths_in([cwd])
         try:
@@ -151,25 +153,38 @@ class Submission(Codec):
         return error
 
 
-# The working folder goes off the path before anything is imported.
-_WORKER = "import sys; del sys.path[0]; from proctor_kit.worker import main; main()"
+# The kit takes the place of the working folder on the path before anything is imported.
+_KIT = os.path.dirname(os.path.dirname(__file__))
+_WORKER = f"import sys; sys.path[0] = {_KIT!r}; from proctor_kit.worker import main; del sys.path[0]; main()"
 _submission: Submission | None = None
 _starting = threading.Lock()
 
 
-def become_stand_in(module: ModuleType, path: str) -> None:
-    """Runs a file in the submission's process, and has `module` forward to what it defined there."""
+def submission() -> Submission:
+    """A grader that imports again after the process has ended gets a new one."""
     global _submission
     with _starting:
-        # A grader that imports again after the process has ended gets a new one.
         if _submission is None or _submission.has_ended:
             _submission = Submission()
-    path = os.path.abspath(path)
-    share_paths_in([path])
-    folders = [os.path.abspath(folder) for folder in sys.path if is_submitted(str(folder))]
-    is_plain_import = getattr(module.__spec__, "_initializing", False)
-    remote = _submission.ask("import" if is_plain_import else "load", module.__name__, path, folders)
+        return _submission
+
+
+def _forward_to(remote: Any, module: ModuleType) -> None:
     if not isinstance(remote, Handle):
         raise SubmissionError("The submission sent something else than its module.")
     vars(module)["_proctor_handle"] = remote
     module.__class__ = StandInModule
+
+
+def become_stand_in(module: ModuleType, path: str) -> None:
+    """Runs a file in the submission's process, and has `module` forward to what it defined there."""
+    process, path = submission(), os.path.abspath(path)
+    share_paths_in([path])
+    folders = [os.path.abspath(folder) for folder in sys.path if is_submitted(str(folder))]
+    is_plain_import = getattr(module.__spec__, "_initializing", False)
+    _forward_to(process.ask("import" if is_plain_import else "load", module.__name__, path, folders), module)
+
+
+def become_stand_in_for_name(module: ModuleType) -> None:
+    """The same for a module that the submission's process has to find."""
+    _forward_to(submission().ask("import_name", module.__name__), module)

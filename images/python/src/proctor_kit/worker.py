@@ -75,6 +75,12 @@ def import_once(name: str, path: str, folders: list[str]) -> Any:
     return known if getattr(known, "__file__", None) == path else load(name, path, folders)
 
 
+def find(name: str) -> bool | None:
+    """Whether a module is a package, or None if there is no such module."""
+    spec = importlib.util.find_spec(name)
+    return spec and spec.submodule_search_locations is not None
+
+
 def call(function: Any, args: list[Any], keywords: dict[str, Any]) -> tuple[Any, list[Any]]:
     """A function that returns nothing has likely changed its arguments, so those go back too."""
     result = function(*args, **keywords)
@@ -84,7 +90,7 @@ def call(function: Any, args: list[Any], keywords: dict[str, Any]) -> tuple[Any,
 OPERATIONS: dict[str, Any] = {
     **vars(operator),
     **vars(builtins),
-    **{"load": load, "import": import_once, "call": call},
+    **{"load": load, "import": import_once, "find": find, "import_name": importlib.import_module, "call": call},
 }
 
 

@@ -45,10 +45,11 @@ export async function startContainer(
   site: Site,
   spec: ContainerSpec,
   signal?: AbortSignal,
+  beside?: SandboxRequest["beside"],
 ): Promise<RunningContainer> {
   signal?.throwIfAborted();
   const { layers, release } = await site.layers.ofImage(spec.image);
-  return startOn(site, new Root(layers, spec.image.layers, release), spec, signal);
+  return startOn(site, new Root(layers, spec.image.layers, release), spec, signal, beside);
 }
 
 /** The container takes over one use of `root`. */
@@ -57,6 +58,7 @@ async function startOn(
   root: Root,
   spec: ContainerSpec,
   signal?: AbortSignal,
+  beside?: SandboxRequest["beside"],
 ): Promise<RunningContainer> {
   const { holder, layers } = site;
   const { cpus, memory, pids } = spec.resources;
@@ -74,13 +76,14 @@ async function startOn(
       stacks.push(stack);
       volumes.push({ layers: stack.layers, folder: stack.folder, path });
     }
-    if (spec.bridged) network = await holder.lend(holder.image, { bridged: true });
+    if (spec.bridged && !beside) network = await holder.lend(holder.image, { bridged: true });
     signal?.throwIfAborted();
     const request: SandboxRequest = {
-      ...{ layers: root.layers, volumes, scratch: spec.scratch, networkOf: network?.pid },
+      ...{ layers: root.layers, volumes, scratch: spec.scratch, networkOf: network?.pid, beside },
       ...{ cpus: Math.min(cpus, site.cpus), memory, pids, storage },
       env: environmentOf(spec.image),
-      capabilities: capabilitiesOf(spec),
+      // The supervisor of the tests traces them, and drops this capability before it starts them.
+      capabilities: [...capabilitiesOf(spec), ...(beside ? ["SYS_PTRACE"] : [])],
       allowsSetuid: spec.isSystem,
       shm: shmOf(spec.resources),
     };
@@ -93,6 +96,9 @@ async function startOn(
       keepsHosts: true,
       checkStorage: () => sandbox.checkStorage(),
       snapshot: (limit, options) => snapshot(site, sandbox, root, limit, options),
+      sharedAs: (sharing) => ({
+        fork: (grader, signal) => startContainer(site, grader, signal, { ...sharing, sandbox: sandbox.channel }),
+      }),
       remove: () => (removal ??= sandbox.remove().then(release)),
     };
   } catch (error) {

@@ -1,6 +1,6 @@
 import { Duplex } from "node:stream";
 import { ProctorError } from "../../../errors.js";
-import { type ContainerSpec, type GuestStdio, overStorage } from "../../backend.js";
+import { type ContainerSpec, type GuestStdio, overStorage, type Sharing } from "../../backend.js";
 import { CHUNK, FRAME, type Frame } from "../../frames.js";
 import type { Send } from "../../pipe.js";
 import { type Holder, holderFailed, type Reply } from "./holder.js";
@@ -11,6 +11,7 @@ export interface SandboxRequest {
   volumes?: { layers: string[]; folder: string; path: string }[];
   scratch?: string;
   networkOf?: number;
+  beside?: Sharing & { sandbox: number };
   env: string[];
   capabilities: string[];
   allowsSetuid?: boolean;
@@ -94,6 +95,11 @@ export class HeldSandbox {
     });
   }
 
+  /** How requests to the holder refer to it. */
+  get channel(): number {
+    return this.#send.channel;
+  }
+
   static async start(holder: Holder, request: SandboxRequest, role: Role): Promise<HeldSandbox> {
     const sandbox = new HeldSandbox(holder, request, role);
     await sandbox.#started;
@@ -117,13 +123,15 @@ export class HeldSandbox {
   }
 
   async #ask(doing: string, request: object, limit: number | undefined): Promise<void> {
-    const reply = await this.holder.open({ ...request, sandbox: this.#send.channel }).reply;
+    const reply = await this.holder.open({ ...request, sandbox: this.channel }).reply;
     if (reply.problem === "ended") throw await this.#ended;
     if (reply.problem) throw this.#errorOf(reply, doing, limit);
   }
 
   #errorOf({ problem, message }: Reply, doing: string, limit = 0): ProctorError {
     if (problem === "other") return holderFailed(doing, message);
+    if (problem === "contested") return new ProctorError("bad_submission", `The tests cannot start, because ${message}.`);
+    if (problem === "ended") return new ProctorError("sandbox_lost", "The agent's sandbox is gone: its container ended.");
     const error = overStorage(limit, this.role);
     if (problem === "depth") error.message = `The sandbox's ${message}.`;
     return error;

@@ -20,7 +20,7 @@ const NO_LIMITS = { cpus: 0, memory: 0, pids: -1 };
 
 /** How a request to the holder ended. images/guest/hold.go is the other end. */
 const Reply = z.object({
-  problem: z.enum(["storage", "depth", "ended", "other"]).optional(),
+  problem: z.enum(["storage", "depth", "contested", "ended", "other"]).optional(),
   message: z.string().default(""),
 });
 export type Reply = z.output<typeof Reply>;

@@ -47,6 +47,7 @@ export async function directBackend(builder: Builder): Promise<Backend> {
   return {
     pidsEach: DIRECT_PIDS_EACH,
     reuses: false,
+    shares: true,
     get losses() {
       return losses + Number(site.holder.isLost);
     },

@@ -1,0 +1,61 @@
+package sealing
+
+import (
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// prepareForward makes the agent's system ready for a program that the tests start, and returns the order for it
+// with the paths among the tests and their results that the program was given.
+func (f *files) prepareForward(p Program, hasInstalled bool) (Order, []string) {
+	order := Order{Program: p, Socket: f.Socket}
+	path := p.resolve(p.Path)
+	name := filepath.Base(path)
+	project := p.variable(projectVariable)
+	order.Env = slices.DeleteFunc(slices.Clone(p.Env), func(entry string) bool { return strings.HasPrefix(entry, "PROCTOR_") })
+	if project != "" && exists(project+"/.venv/bin") {
+		order.Program = order.with("PATH", project+"/.venv/bin:"+p.variable("PATH"))
+	}
+	order.IsSearched = !strings.Contains(p.Argv[0], "/") && slices.Contains(filepath.SplitList(p.variable("PATH")), filepath.Dir(path))
+
+	// A tool of the image that inspects the agent's work is the image's, even if the agent has one of that name.
+	if real, err := filepath.EvalSymlinks(path); f.IsSealed && err == nil && f.isOwn(real) && !f.isAgents(path) && !isToolchain(name) {
+		if words, _ := interpreterOf(real); words == nil && (isSystemProgram(real) || runsTests(name)) {
+			order.IsSearched = false
+			order.SendsProgram = f.isChanged(real) && !f.pushed[real] || f.isChanged(path) && !f.pushed[path]
+		}
+	}
+
+	f.pushAll(hasInstalled, path+" "+p.variable("PATH"))
+	passed := f.passedTo(order.Program)
+	for _, each := range passed {
+		if isWithin(each, f.Tests) && each != f.Tests {
+			f.hand(each)
+		}
+	}
+	return order, passed
+}
+
+// passedTo returns the paths among the tests and their results that a program's arguments and variables name.
+func (f *files) passedTo(p Program) (paths []string) {
+	named := regexp.MustCompile(`(?:^|[^\w./-])((?:` + regexp.QuoteMeta(f.Tests) + "|" + regexp.QuoteMeta(f.Results) + `)/[^\s'"<>|;&:,)]+)`)
+	words := slices.Clone(p.Argv)
+	for _, entry := range p.Env {
+		// The shell and pytest set these by themselves.
+		if name, value, _ := strings.Cut(entry, "="); !slices.Contains([]string{"_", "PWD", "OLDPWD", "PYTEST_CURRENT_TEST"}, name) {
+			words = append(words, value)
+		}
+	}
+	for index, word := range words {
+		if path := p.resolve(word); index < len(p.Argv) && word != "" && isWithin(path, f.Tests, f.Results) {
+			paths = append(paths, path)
+		}
+		for _, match := range named.FindAllStringSubmatch(word, -1) {
+			found, _ := filepath.Glob(match[1])
+			paths = append(append(paths, filepath.Clean(match[1])), found...)
+		}
+	}
+	return append(paths, p.resolve(p.Path))
+}

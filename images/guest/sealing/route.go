@@ -1,0 +1,293 @@
+package sealing
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+)
+
+// A role says what a traced process is part of. Its children inherit it.
+type role int
+
+const (
+	// The test script, and the shells and utilities that it starts.
+	inScript role = iota
+	// A package manager, with everything that it starts.
+	inInstaller
+	// `uv run` or `uvx`, which installs and then starts one command.
+	inLauncher
+	// The test runner. What it starts may come from the agent, such as a command that was read from a file.
+	inTests
+)
+
+// A Program is one call of exec.
+type Program struct {
+	Path, Folder string
+	Argv, Env    []string
+}
+
+func (p Program) variable(name string) string {
+	for _, entry := range p.Env {
+		if value, isFound := strings.CutPrefix(entry, name+"="); isFound {
+			return value
+		}
+	}
+	return ""
+}
+
+// with returns the program with a variable set.
+func (p Program) with(name, value string) Program {
+	p.Env = append(slices.DeleteFunc(slices.Clone(p.Env), func(entry string) bool { return strings.HasPrefix(entry, name+"=") }), name+"="+value)
+	return p
+}
+
+func (p Program) resolve(path string) string {
+	if filepath.IsAbs(path) {
+		return filepath.Clean(path)
+	}
+	return filepath.Join(p.Folder, path)
+}
+
+// A route says where a program runs, and as what.
+type route struct {
+	Program
+	// Whether it runs in the agent's sandbox. Otherwise it runs here, in this role.
+	isForwarded bool
+	role        role
+}
+
+func (f *files) routeOf(p Program, caller *tracee) route {
+	stay, forward := route{Program: p, role: caller.role}, route{Program: p, isForwarded: true}
+	path := p.resolve(p.Path)
+	name := filepath.Base(path)
+	searched := filepath.SplitList(p.variable("PATH"))
+	isSearched := !strings.Contains(p.Argv[0], "/") && slices.Contains(searched, filepath.Dir(path))
+
+	isMissing := !exists(path)
+	if isMissing || f.isAgents(path) {
+		trusted := ""
+		if isSearched {
+			trusted = f.findTrusted(name, searched)
+		}
+		switch {
+		// A search goes on to the next folder, where it finds the trusted program.
+		case isMissing && (trusted != "" || caller.role == inInstaller || caller.role == inLauncher || !f.isOwn(path) || !exists(systemView+path)):
+			return stay
+		case isMissing:
+			return forward
+		case trusted != "" && (runsTests(name) || caller.role == inInstaller):
+			f.report.ignored(path, shadowsProgram)
+			p.Path = trusted
+			return f.routeOf(p, caller)
+		}
+	}
+	words, isRunnable := interpreterOf(path)
+	if !isProgram(path) || !isRunnable || path == guest {
+		return stay
+	}
+	if f.isAgents(path) || len(words) > 0 && f.isAgents(p.resolve(words[0])) {
+		return forward
+	}
+	// Running it again would add the agent's libraries to those that the loader finds for the tests.
+	if f.IsSealed && strings.HasPrefix(name, "ldconfig") && caller.role == inInstaller {
+		stay.Path, stay.Argv = "/bin/true", []string{"true"}
+		return stay
+	}
+	if caller.role == inInstaller {
+		return stay
+	}
+
+	// A script is judged as its interpreter would be. `env` is judged when it starts that interpreter.
+	argv := p.Argv
+	if len(words) > 0 && !isInstaller(name) && !isUtility(name) && !isReader(name) {
+		name, argv = filepath.Base(words[0]), append(append(words, path), p.Argv[1:]...)
+	}
+	isInTests := caller.role == inTests
+	stay.role = inScript
+	switch {
+	case isPython(name):
+		return f.routePython(p, parsePython(argv), caller)
+	case caller.role == inLauncher && !slices.Contains(caller.argv, p.Argv[0]):
+		stay.role = inInstaller
+	case isShell(name):
+		return f.routeShell(p, parseShell(argv), caller)
+	case isReader(name), len(words) > 0 && name == "env":
+		stay.role = caller.role
+	case isInTests:
+		return forward
+	case isInstaller(name):
+		return f.routeInstaller(p, name)
+	case isUtility(name):
+		if at := slices.Index(argv, "-f"); at > 0 && at+1 < len(argv) && (name == "sed" || strings.HasSuffix(name, "awk")) && f.isAgents(p.resolve(argv[at+1])) {
+			return forward
+		}
+	case f.runsTestFile(p):
+		// Nothing guards another language's interpreter as the kit guards Python.
+		f.report.unsealed("The tests are run by " + name + ", which may load the agent's code.")
+		stay.role = inTests
+	default:
+		return forward
+	}
+	return stay
+}
+
+// runsTestFile says whether a program is one of the tests' own, or is told to run them and no program of the agent's.
+func (f *files) runsTestFile(p Program) bool {
+	if isWithin(p.resolve(p.Path), f.Tests) {
+		return true
+	}
+	for _, word := range p.Argv[1:] {
+		if path := p.resolve(word); !strings.HasPrefix(word, "-") && exists(path) {
+			return isWithin(path, f.Tests) && !f.isAgents(path) && isScriptName(path)
+		}
+	}
+	return false
+}
+
+// isTestsScript says whether a script belongs to the tests, or to what runs them. One of the image's that lies among the
+// agent's files, such as a driver in the working folder, is part of the agent's system even if it is unchanged.
+func (f *files) isTestsScript(path string, caller *tracee) bool {
+	// A pipe, as in `bash <(curl ...)`, has no real path.
+	if isWithin(path, "/dev/fd", "/dev/stdin") {
+		return caller.role != inTests
+	}
+	real, err := filepath.EvalSymlinks(path)
+	switch {
+	case err != nil || f.isAgents(path):
+		return false
+	case isWithin(real, f.Tests) || f.isFromTests(real):
+		return true
+	}
+	isInstalled := f.isOwn(real) && (runsTests(filepath.Base(path)) || exists(writtenView+real))
+	return caller.role != inTests && (!f.IsSealed || isInstalled || isTestName(real))
+}
+
+var isTestName = pattern(`/(run[-_]?tests?|tests?|verify|check|grade)[^/]*$`)
+
+func (f *files) routeShell(p Program, call invocation, caller *tracee) route {
+	stay, forward := route{Program: p, role: inScript}, route{Program: p, isForwarded: true}
+	readsStartupFiles := strings.ContainsAny(call.flags, "li") || call.kind == 'c' && sourcesFile(call.subject)
+	switch {
+	case call.kind == 'f' && !f.isTestsScript(p.resolve(call.subject), caller):
+		return forward
+	case call.kind == 'f':
+	case caller.role == inTests:
+		if call.kind != 'c' || readsStartupFiles || !onlyReads(call.subject) {
+			return forward
+		}
+		stay.role = inTests
+	case readsStartupFiles && !strings.Contains(call.subject, f.Results):
+		return forward
+	case call.kind == '-' && f.isAgents(caller.standardInput()):
+		return forward
+	case call.kind == '-' && strings.HasPrefix(filepath.Base(caller.standardInput()), "pipe:"):
+		// As in `curl ... | sh`.
+		return f.asInstaller(p)
+	}
+	return stay
+}
+
+func (f *files) routePython(p Program, call invocation, caller *tracee) route {
+	forward := route{Program: p, isForwarded: true}
+	isInTests := caller.role == inTests
+	switch call.kind {
+	case 'f':
+		if name := filepath.Base(call.subject); isInstaller(name) && !isInTests && !f.isAgents(p.resolve(call.subject)) {
+			return f.routeInstaller(p, name)
+		} else if !f.isTestsScript(p.resolve(call.subject), caller) {
+			return forward
+		}
+	case 'm':
+		if isSetupModule(call.subject) && !isInTests {
+			installer := f.routeInstaller(p, call.subject)
+			if !installer.isForwarded {
+				installer.Program = f.guarded(installer.Program, call)
+			}
+			return installer
+		}
+		namesTests := slices.ContainsFunc(p.Argv, func(word string) bool { return isWithin(word, f.Tests) })
+		if !isTestModule(call.subject) || isInTests && !namesTests {
+			return forward
+		}
+	case 'c':
+		if caller.role == inLauncher && !slices.Contains(caller.argv, call.subject) {
+			return route{Program: p, role: inInstaller}
+		}
+		// These start more processes of the test runner itself.
+		isWorker := strings.HasPrefix(call.subject, "from multiprocessing.") || strings.Contains(call.subject, "exec(eval(sys.stdin.readline()))")
+		if isInTests && !isWorker {
+			return forward
+		}
+	default:
+		if isInTests || f.isAgents(caller.standardInput()) {
+			return forward
+		}
+	}
+	return route{Program: f.guarded(p, call), role: inTests}
+}
+
+// guarded makes Python load the kit's guard before anything on the path that the tests gave it.
+func (f *files) guarded(p Program, call invocation) Program {
+	if !f.IsSealed {
+		return p
+	}
+	if strings.ContainsAny(call.flags, "IES") {
+		f.report.unsealed("The tests start Python with -I, -E or -S, so nothing keeps the agent's code out of it.")
+		return p
+	}
+	return p.with("PROCTOR_PYTHONPATH", p.variable("PYTHONPATH")).with("PYTHONPATH", kitGuard)
+}
+
+const installersTemp = "/usr/.proctor-tmp"
+
+// asInstaller gives an installer a temporary folder that the agent's processes cannot reach.
+func (f *files) asInstaller(p Program) route {
+	if f.IsSealed && (exists(installersTemp) || os.Mkdir(installersTemp, 0o777) == nil && os.Chmod(installersTemp, 0o777|os.ModeSticky) == nil) {
+		p = p.with("TMPDIR", installersTemp)
+	}
+	return route{Program: p, role: inInstaller}
+}
+
+func (f *files) routeInstaller(p Program, name string) route {
+	args := p.Argv[1:]
+	runAt := slices.Index(args, "run")
+	launches := name == "uvx" || name == "uv" && runAt >= 0
+	if !launches && !slices.ContainsFunc(args, installs) && name != "virtualenv" && name != "ensurepip" {
+		return route{Program: p, isForwarded: true}
+	}
+	if project := f.agentsUvSettings(p); strings.HasPrefix(name, "uv") && project != "" {
+		f.report.ignored(project, hooksRunner)
+		p = p.with("UV_NO_CONFIG", "1")
+		if name == "uv" && runAt >= 0 && p.variable("VIRTUAL_ENV") != "" {
+			p.Argv = slices.Insert(slices.Clone(p.Argv), runAt+2, "--no-project")
+			p = p.with(projectVariable, filepath.Dir(project))
+		}
+	}
+	if launches {
+		return route{Program: p, role: inLauncher}
+	}
+	for _, word := range args {
+		if path := p.resolve(word); strings.ContainsAny(word, "./") && !f.isOwn(path) && f.isAgents(path) && slices.Contains(args, "install") {
+			f.report.unsealed("The tests install " + path + ", which the agent has changed.")
+		}
+	}
+	return f.asInstaller(p)
+}
+
+// Names the folder of a project of the agent's that `uv run` was told to ignore. The agent's programs still run in its environment.
+const projectVariable = "PROCTOR_UV_PROJECT"
+
+// agentsUvSettings returns a file of the agent's that uv would read in this folder, if there is one.
+func (f *files) agentsUvSettings(p Program) string {
+	for folder := p.Folder; ; folder = filepath.Dir(folder) {
+		for _, name := range []string{"pyproject.toml", "uv.toml", ".python-version"} {
+			if path := filepath.Join(folder, name); f.isAgents(path) && !f.isRecent(path) {
+				return path
+			}
+		}
+		if folder == "/" {
+			return ""
+		}
+	}
+}

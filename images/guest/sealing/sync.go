@@ -1,0 +1,225 @@
+package sealing
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"proctor/guest/holder"
+)
+
+// The grader's own folders start as the image has them. They get the agent's changes, apart from those that are
+// ignored, before the tests start and after each of the agent's programs. In turn, the agent's system gets what
+// the tests have written there before each of its programs. A file that cannot be copied is left out, as if it
+// had vanished, because the agent's processes may be changing it.
+
+// Tests may start thousands of programs, so a pass over everything is repeated only if that is cheap.
+type pass struct {
+	endedAt time.Time
+	took    time.Duration
+}
+
+// Every pass covers these.
+var busyFolders = []string{"/etc", "/usr/local/bin", "/usr/local/sbin"}
+
+func (f *files) each(last *pass, isFull bool, visit func(path string)) {
+	began := time.Now()
+	isFull = isFull || last.took < 5*time.Millisecond || began.Sub(last.endedAt) > 20*last.took
+	for _, path := range f.own {
+		if isFull {
+			visit(path)
+		}
+	}
+	for _, path := range busyFolders {
+		if !isFull && f.isOwn(path) {
+			visit(path)
+		}
+	}
+	if isFull {
+		*last = pass{time.Now(), time.Since(began)}
+	}
+}
+
+func (f *files) pullAll() {
+	if f.IsSealed {
+		f.each(&f.lastPull, false, f.pull)
+		f.removeLinksToTests()
+	}
+}
+
+// pull brings the grader's version of a path up to date with the agent's.
+func (f *files) pull(path string) {
+	theirs, hasTheirs := lstat(systemView + path)
+	ours, hasOurs := lstat(path)
+	areFolders := hasTheirs && hasOurs && isFolder(theirs) && isFolder(ours)
+	// What the tests have written stays until the agent's system has had it.
+	isUnsent := !hasTheirs && hasOurs && !f.pulled[path] && !f.pushed[path] && !exists(imageView+path)
+	seen, wasSeen := f.theirs[path]
+	if isWithin(path, f.Shared...) || isUnsent || !areFolders && wasSeen && seen == theirs.Ctim {
+		return
+	}
+	f.theirs[path] = theirs.Ctim
+	isKnown := hasOurs && !f.pulled[path]
+	reason := f.whyIgnored(path, isKnown, hasTheirs && isFolder(theirs) || !hasTheirs && isFolder(ours))
+	if reason == "" && isKnown && !areFolders && (isFolder(ours) && f.holdsCode(path) || slices.Contains(f.own, path)) {
+		reason = replacesLibrary
+	}
+	switch {
+	case reason == unremarkable:
+		return
+	case reason != "" && !areFolders:
+		if !isSame(path, ours, theirs) {
+			f.report.ignored(path, reason)
+		}
+		return
+	case reason != "":
+	case !hasTheirs:
+		_ = os.RemoveAll(path)
+		return
+	case !areFolders || ours.Mode != theirs.Mode || ours.Uid != theirs.Uid || ours.Gid != theirs.Gid || !isKnown || path == "/etc":
+		f.copyOver(systemView, "", path, areFolders)
+		f.ours[path], f.pulled[path] = stampOf(path), !areFolders || f.pulled[path]
+	}
+	if !isFolder(theirs) {
+		return
+	}
+	names := map[string]bool{}
+	for _, layer := range f.layers {
+		for _, name := range namesIn(layer + path) {
+			names[name] = true
+		}
+	}
+	// A folder that was removed and made again lists none of its old entries as deleted.
+	if areFolders && (len(names) > 0 || f.isChanged(path)) {
+		kept := map[string]bool{}
+		for _, name := range namesIn(systemView + path) {
+			kept[name] = true
+		}
+		for _, name := range namesIn(path) {
+			names[name] = names[name] || !kept[name]
+		}
+	}
+	var changed []string
+	for name, isChanged := range names {
+		if isChanged {
+			changed = append(changed, path+"/"+name)
+		}
+	}
+	slices.Sort(changed)
+	for _, each := range changed {
+		f.pull(each)
+	}
+}
+
+// holdsCode says whether removing a folder could take programs or libraries with it.
+func (f *files) holdsCode(path string) bool {
+	return isSystemLibrary(path+"/") || strings.HasSuffix(path, "bin") || slices.Contains([]string{"/usr/local", "/usr/local/lib", "/usr/share"}, path)
+}
+
+// isSame says whether the agent's version of a file differs only in its times or not at all, as a pinned one does.
+func isSame(path string, ours, theirs syscall.Stat_t) bool {
+	if ours.Mode != theirs.Mode || ours.Size != theirs.Size || ours.Size > mostCompared {
+		return false
+	}
+	here, _ := os.Readlink(path)
+	there, _ := os.Readlink(systemView + path)
+	return here == there && (here != "" || slices.Equal(readHead(path, mostCompared), readHead(systemView+path, mostCompared)))
+}
+
+func (f *files) copyOver(from, to, path string, areFolders bool) {
+	if !areFolders {
+		_ = os.RemoveAll(to + path)
+	}
+	_ = holder.CopyEntry(from+filepath.Dir(path), to+filepath.Dir(path), filepath.Base(path))
+}
+
+// pushAll gives the agent's system what the tests have written. `named` is all the text that a program is given.
+func (f *files) pushAll(isFull bool, named string) {
+	if !f.IsSealed {
+		return
+	}
+	f.each(&f.lastPush, isFull, func(path string) { f.push(path, named) })
+	for path, isPulled := range f.pulled {
+		if isPulled && isWithin(path, busyFolders...) && !exists(path) {
+			delete(f.pulled, path)
+			_ = os.RemoveAll(systemView + path)
+		}
+	}
+	f.allowPresentLinks()
+}
+
+var isUvCache = pattern(`/\.cache/uv/`)
+
+func (f *files) push(path, named string) {
+	written, isWritten := lstat(writtenView + path)
+	if !isWritten || isWithin(path, f.Tests, f.Results, installersTemp) {
+		return
+	}
+	// Of uv's cache, a program needs only the environment that it is run in.
+	if isUvCache(path) && !strings.Contains(named, path) && !f.isInEnvironment(path) {
+		return
+	}
+	if strings.HasPrefix(path, "/var/") && named != "" || strings.HasSuffix(path, "/.cache/pip") {
+		return
+	}
+	ours, hasOurs := lstat(path)
+	theirs, hasTheirs := lstat(systemView + path)
+	// Where both sides made something that the other did not see, such as a package, the agent's stays.
+	isContested := hasTheirs && !f.pulled[path] && !f.pushed[path] && f.isChanged(path)
+	isUnit := isPackage(path) || isWithin(path, f.Fresh...) && len(namesIn(systemView+path)) > 0
+	if isContested && (!isFolder(written) || isUnit && (!exists(imageView+path) || !isPackage(path))) {
+		return
+	}
+	if last, wasSeen := f.ours[path]; !isFolder(written) && wasSeen && last == ours.Ctim {
+		return
+	}
+	if !hasOurs {
+		_ = os.RemoveAll(systemView + path)
+	} else if !isFolder(ours) || !hasTheirs {
+		f.copyOver("", systemView, path, false)
+		f.pulled[path] = false
+	}
+	f.ours[path], f.theirs[path], f.pushed[path] = ours.Ctim, stampOf(systemView+path), true
+	if isFolder(ours) && (!hasTheirs || isFolder(theirs)) {
+		for _, name := range namesIn(writtenView + path) {
+			f.push(path+"/"+name, named)
+		}
+	}
+}
+
+// isInEnvironment says whether a path lies in a virtual environment.
+func (f *files) isInEnvironment(path string) bool {
+	for folder := filepath.Dir(path); isUvCache(folder); folder = filepath.Dir(folder) {
+		if exists(folder + "/pyvenv.cfg") {
+			return true
+		}
+	}
+	return false
+}
+
+// hand copies a file or a folder of the tests into the agent's system, for a program that it was passed to.
+func (f *files) hand(path string) {
+	ours, isThere := lstat(path)
+	if parent := filepath.Dir(path); !isThere || os.MkdirAll(systemView+parent, 0o755) != nil {
+		return
+	}
+	if theirs, hasTheirs := lstat(systemView + path); !hasTheirs || f.ours[path] != ours.Ctim || f.theirs[path] != theirs.Ctim {
+		f.copyOver("", systemView, path, isFolder(ours) && isFolder(theirs))
+		f.ours[path], f.theirs[path] = ours.Ctim, stampOf(systemView+path)
+	}
+	for _, name := range namesIn(path) {
+		f.hand(path + "/" + name)
+	}
+}
+
+// collect brings back a file that a program was told to write among the tests or their results.
+func (f *files) collect(path string) {
+	theirs, isThere := lstat(systemView + path)
+	isReward := filepath.Dir(path) == f.Results && strings.HasPrefix(filepath.Base(path), "reward.")
+	if isThere && theirs.Mode&syscall.S_IFMT == syscall.S_IFREG && !isReward && !exists(privateTests+strings.TrimPrefix(path, f.Tests)) {
+		f.copyOver(systemView, "", path, false)
+	}
+}
