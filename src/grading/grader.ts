@@ -1,6 +1,7 @@
 import type { Builder, Image } from "../image/build-image.js";
 import type { Backend } from "../sandbox/backend.js";
 import type { ContainerPlan } from "../sandbox/container.js";
+import type { Download } from "../sandbox/downloads.js";
 import type { SandboxHost } from "../sandbox/pool.js";
 import type { Sandbox, SandboxSpec } from "../sandbox/sandbox.js";
 import type { Grade, Isolation } from "../store/records.js";
@@ -14,6 +15,8 @@ export interface Graded {
   logs: Tree;
   /** Whether the grading ran out of time, memory, processes or storage, which submitted code may have caused. */
   hitLimit?: boolean;
+  /** The destinations that the grading connected to, and which of them failed. */
+  downloads?: Download[];
 }
 
 export interface GradingOptions extends Pick<SandboxSpec, "onConnection" | "signal"> {

@@ -7,6 +7,7 @@ import { pipeline } from "node:stream/promises";
 import { codeOf, messageOf, ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import type { Network, Rule } from "../task/network.js";
+import { type Download, watchDownload } from "./downloads.js";
 import { type Acceptor, PORTS, serveInside } from "./listen.js";
 import { decide, lists, rulesOf } from "./network-policy.js";
 
@@ -105,12 +106,14 @@ export interface ProxyHooks {
   onConnection?(decision: Decision): void;
   /** Hears of a host that the rules allow, and that this machine cannot reach. */
   onUnreachable?(host: string): void;
+  /** @internal Hears of each allowed connection, and hears of it again if it fails later. */
+  onDownload?(download: Download): void;
 }
 
 /** The way out of a sandbox that has this network. */
 export function dialerOf(
   network: Network | undefined,
-  { onConnection: report, onUnreachable }: ProxyHooks,
+  { onConnection: report, onUnreachable, onDownload }: ProxyHooks,
 ): Dial {
   const rules = rulesFor(network) ?? [];
   const reported = { allowed: 0, denied: 0 };
@@ -121,8 +124,11 @@ export function dialerOf(
       url.hostname.replace(/^\[|\]$/g, ""),
       Number(url.port || (url.protocol === "https:" ? 443 : 80)),
     ];
+    const note = (failed: boolean) => onDownload?.({ host: host.slice(0, 255), port, failed });
     const unreachable = (error: unknown): never => {
       if (!from?.destroyed) onUnreachable?.(`${host.slice(0, 255)}:${port}`);
+      // A caller that gave up waiting for the connection has failed to download too.
+      note(true);
       throw error;
     };
     const verdict = await decide(rules, host, port, resolve).catch(unreachable);
@@ -141,15 +147,18 @@ export function dialerOf(
       autoSelectFamily: true,
       lookup: (_, __, found) => setImmediate(found, null, addresses),
     });
-    const end = () => socket.destroy();
+    // An error ends the wait for the connection, which would otherwise last until its timeout.
+    const end = () => socket.destroy(socket.connecting ? new Error("The caller hung up.") : undefined);
     from?.once("close", end);
     socket.once("close", () => from?.off("close", end));
     try {
       await once(socket, "connect", { signal: AbortSignal.timeout(CONNECT_MS) });
       if (from?.destroyed) throw new Error("The caller hung up.");
+      note(false);
+      if (onDownload) watchDownload(socket, () => note(true));
       return socket;
     } catch (error) {
-      end();
+      socket.destroy();
       return unreachable(error);
     }
   };

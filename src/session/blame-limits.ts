@@ -6,6 +6,7 @@ import { LIMITS } from "../limits.js";
 import { gradingNeedsSandbox, hasSolution, type PlanStep } from "../plan/task-plan.js";
 import { ungraded } from "../store/records.js";
 import { unlessAborted } from "../unless-aborted.js";
+import { blamingDownloads } from "./blame-downloads.js";
 import type { BuiltTask } from "./built-task.js";
 import { placeSolution } from "./place-solution.js";
 import { TaskSandbox } from "./task-sandbox.js";
@@ -98,8 +99,15 @@ export function gradersBlamingLimits(built: BuiltTask): PreparedGrader[] {
   const reference = hasSolution(built.plan) ? "the task's solution" : "the untouched seed";
   return built.graders.map((grader, stepIndex) => {
     if (!("grade" in grader)) return grader;
+    const gradeChecked = blamingDownloads(
+      (submission, options) => gradeToLimit(grader, submission, options),
+      {
+        isSolution: hasSolution(built.plan),
+        grade: (options) => gradeReference(built, stepIndex, grader, options),
+      },
+    );
     const grade: StepGrader["grade"] = async (submission, options) => {
-      const graded = await gradeToLimit(grader, submission, options);
+      const graded = await gradeChecked(submission, options);
       const { error } = graded.grade;
       if (!graded.hitLimit || error?.blame !== "grader") return graded;
       const isAgents = await finishesOnReference(built, stepIndex, grader, options);

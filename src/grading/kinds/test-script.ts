@@ -8,6 +8,7 @@ import { formatBytes, LIMITS } from "../../limits.js";
 import type { ResourceLimits } from "../../sandbox/backend.js";
 import { type ExecResult, limitsHit } from "../../sandbox/command.js";
 import { type Startup, startingAs, startUp } from "../../sandbox/daemon.js";
+import { DownloadLog } from "../../sandbox/downloads.js";
 import type { SandboxHost } from "../../sandbox/pool.js";
 import { ROOT, Sandbox, type SandboxSpec } from "../../sandbox/sandbox.js";
 import { type Grade, ungraded } from "../../store/records.js";
@@ -91,7 +92,7 @@ async function runTests(
   { inspect, onConnection, signal }: GradingOptions,
 ): Promise<Graded> {
   const { separate, timeout, tests } = plan;
-  let unreachable: string | undefined;
+  const downloads = new DownloadLog();
   const spec: Omit<SandboxSpec, "image"> = {
     role: "grader",
     isSystem: true,
@@ -102,9 +103,7 @@ async function runTests(
     hosts: neighbours?.hosts,
     ttl: timeout && timeout + OVERHEAD + (separate?.startup.health?.wait ?? 0),
     onConnection,
-    onUnreachable: (name) => {
-      unreachable ??= name;
-    },
+    onDownload: downloads.add,
     signal,
   };
   const starting = image ? Sandbox.start(host, { ...spec, image }) : system?.start(spec);
@@ -128,19 +127,19 @@ async function runTests(
   const ran = await sandbox.exec(`(${SCRIPT}) > ${OUTPUT} 2>&1`, options);
   await sandbox.endProcesses();
   const place = { sandbox, signal };
-  let [grade, output, logs] = await Promise.all([
+  const [grade, output, logs] = await Promise.all([
     readReward(place, ran, timeout, plan.reward),
     readClipped(place, OUTPUT),
     readLogs(place, LOGS.verifier),
   ]);
-  // Many scripts download their test runner, and write a reward of 0 if the download fails.
-  if (unreachable && (grade.score === null || grade.score === 0)) {
-    const message = `The tests could not reach ${unreachable}, and then did not pass. If they are meant to have no network, add --set grader.network=none.`;
-    grade = ungraded(failure("host_unreachable", message));
-  }
   const log = [...(collected?.notes ?? []), output + ran.stdout + ran.stderr].join("\n");
   await inspect?.(sandbox);
-  return { grade: { ...grade, ...(log && { log }) }, logs, hitLimit: hitLimit(ran) };
+  return {
+    grade: { ...grade, ...(log && { log }) },
+    logs,
+    hitLimit: hitLimit(ran),
+    downloads: downloads.all,
+  };
 }
 
 /** Grades by running /tests/test.sh, which writes a reward file. */
