@@ -1,6 +1,6 @@
 import type { Image } from "./build-image.js";
 
-export function variablesOf({ env }: Image): Record<string, string> {
+export function variablesOf({ env }: Pick<Image, "env">): Record<string, string> {
   return Object.fromEntries(env.map((entry) => entry.split(/=(.*)/s, 2)));
 }
 

@@ -1,7 +1,7 @@
-import type { GradingMode } from "../store/records.js";
 import type { CapturePlan } from "../grading/captures/index.js";
 import type { GraderPlan } from "../grading/kinds/index.js";
 import type { Secrets } from "../mask-secrets.js";
+import type { GradingMode } from "../store/records.js";
 import type { Network } from "../task/network.js";
 import type { Health } from "../task/service-settings.js";
 import type { AuthoredCall, Direction } from "../task/task.js";

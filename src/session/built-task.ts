@@ -1,7 +1,6 @@
-import type { Backend } from "../sandbox/backend.js";
-import type { SystemGrading } from "../grading/submission.js";
 import type { PreparedGrader, TaskImages } from "../grading/grader.js";
 import { prepareGrader } from "../grading/kinds/index.js";
+import type { SystemGrading } from "../grading/submission.js";
 import { worktreeImage } from "../image/agent-image.js";
 import { type AgentLayer, withAgentLayer } from "../image/agent-layer.js";
 import { resolveImage } from "../image/base-image.js";
@@ -9,6 +8,7 @@ import type { Builder, Image } from "../image/build-image.js";
 import { environmentImage } from "../image/environment-image.js";
 import { reusableImage } from "../image/reusable-image.js";
 import { isReused, type SandboxTaskPlan } from "../plan/task-plan.js";
+import type { Backend } from "../sandbox/backend.js";
 import { backendOf } from "../sandbox/backends/index.js";
 import { startingAs } from "../sandbox/daemon.js";
 import type { SandboxHost } from "../sandbox/pool.js";

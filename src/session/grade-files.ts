@@ -5,6 +5,7 @@ import { packTree } from "../tree/pack-tree.js";
 import { type Tree, withLinksContained } from "../tree/tree.js";
 import { gradersBlamingLimits } from "./blame-limits.js";
 import type { BuiltTask } from "./built-task.js";
+import { calibrate } from "./calibrate.js";
 import { gradeStep } from "./grade-step.js";
 import { Session, type SessionOptions } from "./session.js";
 import { TaskSandbox } from "./task-sandbox.js";
@@ -16,6 +17,7 @@ function throughSandbox(built: BuiltTask, grader: StepGrader): StepGrader {
     isolation: grader.isolation,
     async grade({ changes, answer }, options) {
       const { signal } = options;
+      await calibrate(built, signal);
       const containers = await TaskSandbox.start(built, 0, { ttl: 0, signal });
       await using sandbox = containers.sandbox;
       const { tree } = withLinksContained(changes, sandbox.cwd);

@@ -1,5 +1,6 @@
 import { gradersBlamingLimits } from "./blame-limits.js";
 import type { BuiltTask } from "./built-task.js";
+import { calibrate } from "./calibrate.js";
 import type { PlayableTask } from "./playable-task.js";
 import { TaskSandbox } from "./task-sandbox.js";
 
@@ -11,7 +12,10 @@ export function inContainers(built: BuiltTask): PlayableTask {
     graders: gradersBlamingLimits(built),
     containers: {
       image: agentImage.name,
-      startSandbox: (stepIndex, options) => TaskSandbox.start(built, stepIndex, options),
+      async startSandbox(stepIndex, options) {
+        await calibrate(built, options.signal);
+        return TaskSandbox.start(built, stepIndex, options);
+      },
       async startTools(starting, trace, signal) {
         if (plan.tools.sources.length === 0) return undefined;
         // The MCP client is loaded only for tasks that use it.

@@ -193,7 +193,8 @@ export class Session implements AsyncDisposable {
     const { store, inspect, subject } = this.options;
     const unlocking = this.#unlocking;
     const collect =
-      request.collect ?? (async () => ({ ...(await this.capture({ isForAgent, signal: request.signal })), answer }));
+      request.collect ??
+      (async () => ({ ...(await this.capture({ isForAgent, signal: request.signal })), answer }));
     const { attempt, unlocksNext } = await makeAttempt(
       {
         ...{
@@ -224,9 +225,11 @@ export class Session implements AsyncDisposable {
     this.#checkGradable();
     if (this.#isAgentDone) throw new ProctorError("conflict", "Your time is over.");
     if (this.#pending) throw new ProctorError("conflict", "Your last attempt is still being graded.");
-    const making = this.team.count(prepare().then((options) => this.submit({ ...options, isForAgent: true }))).finally(() => {
-      this.#pending = undefined;
-    });
+    const making = this.team
+      .count(prepare().then((options) => this.submit({ ...options, isForAgent: true })))
+      .finally(() => {
+        this.#pending = undefined;
+      });
     this.#pending = making.catch(() => {});
     return making;
   }

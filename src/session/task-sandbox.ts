@@ -1,4 +1,3 @@
-import { chooseGrading } from "./choose-grading.js";
 import { capture } from "../grading/captures/index.js";
 import type { CaptureOptions } from "../grading/captures/source.js";
 import type { Neighbours, Submission } from "../grading/submission.js";
@@ -17,6 +16,7 @@ import { MAIN } from "../task/service-settings.js";
 import { packTree } from "../tree/pack-tree.js";
 import { beginStep } from "./begin-step.js";
 import type { BuiltTask } from "./built-task.js";
+import { chooseGrading } from "./choose-grading.js";
 import { placeCopies } from "./place-copies.js";
 import { Services, serviceHostsOf } from "./services.js";
 
@@ -120,7 +120,10 @@ export class TaskSandbox {
   }
 
   /** Takes the agent's work as it is now. */
-  async capture(step: PlanStep, { isFinal = false, isLastUse, isForAgent, signal }: CaptureOptions): Promise<Submission> {
+  async capture(
+    step: PlanStep,
+    { isFinal = false, isLastUse, isForAgent, signal }: CaptureOptions,
+  ): Promise<Submission> {
     const { built, sandbox, services } = this;
     if (services?.failure) throw services.failure;
     // For a plain worktree the rollout has ended the processes already, which saves a round trip here.

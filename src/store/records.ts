@@ -36,11 +36,15 @@ export const Grade = z.object({
   unsealed: z
     .string()
     .optional()
-    .describe("Why the grade of a whole system does not have the isolation `sealed`, unless the task chose that."),
+    .describe(
+      "Why the grade of a whole system does not have the isolation `sealed`, unless the task chose that.",
+    ),
   tampering: z
     .array(z.object({ path: z.string(), reason: z.string() }))
     .optional()
-    .describe("The agent's changes that a sealed grading ignored. They may well be honest. At most 100 are listed."),
+    .describe(
+      "The agent's changes that a sealed grading ignored. They may well be honest. At most 100 are listed.",
+    ),
   live: z
     .boolean()
     .optional()

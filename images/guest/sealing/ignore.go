@@ -15,7 +15,7 @@ const (
 	shadowsProgram  = "It would be found in place of a program that runs the tests."
 	shadowsLibrary  = "It would be loaded in place of a library of the image."
 	hooksRunner     = "It would configure or hook a program that runs the tests."
-	amongTests      = "It is among the tests."
+	amongTests      = "It is among the tests or their results."
 	leadsToTests    = "It is a link to the tests or their results."
 	// For what the agent's ordinary work leaves behind, such as caches and new packages.
 	unremarkable = "-"
@@ -58,10 +58,10 @@ var libraryFolders = sync.OnceValue(func() []string {
 func (f *files) whyIgnored(path string, isKnown, isAFolder bool) string {
 	folder, name := filepath.Split(path)
 	switch {
+	case isWithin(path, f.Tests), path == f.Results, strings.HasPrefix(path, f.Results+"/reward."):
+		return amongTests
 	case isWithin(path, f.Results), isCache(path):
 		return unremarkable
-	case isWithin(path, f.Tests):
-		return amongTests
 	case isWithin(path, f.Fresh...), isHook(path):
 		return hooksRunner
 	case isAFolder && isPackageFolder(path):

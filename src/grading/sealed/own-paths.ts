@@ -32,7 +32,9 @@ const GENERAL = /^\/(opt|srv|var|home|tmp|mnt|root)?$/;
 
 /** The words that follow each use of a command, without options and their values. */
 function operandsOf(script: string, command: RegExp): (string | undefined)[] {
-  const uses = script.matchAll(new RegExp(`(?:^|[\\s;&|(/])(?:${command.source})(?![\\w./-])([^\\n;&|)<>#]*)`, "g"));
+  const uses = script.matchAll(
+    new RegExp(`(?:^|[\\s;&|(/])(?:${command.source})(?![\\w./-])([^\\n;&|)<>#]*)`, "g"),
+  );
   return [...uses].map(([, rest = ""]) =>
     rest
       .replaceAll(/["']/g, "")
@@ -53,7 +55,10 @@ export function ownPathsOf(scripts: string, image: Pick<Image, "env" | "workdir"
     return [posix.resolve(workdir, path) + (path.endsWith("/") ? "/" : "")];
   };
   const isApart = (folder: string) =>
-    !GENERAL.test(folder) && folder !== home && !isWithin(workdir, folder) && !/^\/(dev|proc|sys)\b/.test(folder);
+    !GENERAL.test(folder) &&
+    folder !== home &&
+    !isWithin(workdir, folder) &&
+    !/^\/(dev|proc|sys)\b/.test(folder);
 
   const sourced = operandsOf(script, /source|(?<=^|[\n;&|(]\s*)\./).flatMap(resolve);
   const usesProject = /\buv\s+(init|add|sync)\b/.test(script);
@@ -64,7 +69,9 @@ export function ownPathsOf(scripts: string, image: Pick<Image, "env" | "workdir"
   const programFolders = [
     ...(variablesOf(image).PATH ?? "").split(":").filter(posix.isAbsolute),
     ...sourced.filter((path) => path.endsWith("/bin/activate")).map(posix.dirname),
-    ...[...script.matchAll(/(?<![\w$}/.-])[\w./-]*\/bin(?=\/(python|pytest|pip))/g)].flatMap(([path]) => resolve(path)),
+    ...[...script.matchAll(/(?<![\w$}/.-])[\w./-]*\/bin(?=\/(python|pytest|pip))/g)].flatMap(([path]) =>
+      resolve(path),
+    ),
   ];
   const environments = made.map((path) => posix.resolve(path)).filter(isApart);
   const startupFiles = sourced.filter((path) => STARTUP_FILE.test(path));
@@ -73,7 +80,8 @@ export function ownPathsOf(scripts: string, image: Pick<Image, "env" | "workdir"
     ...[...environments, ...programFolders.map(posix.dirname).filter(isApart)].map((folder) => `${folder}/`),
     ...startupFiles,
   ];
-  const isInsideOwn = own.some((path) => workdir.startsWith(path)) && !/^\/usr\/(local|s?bin|lib)$/.test(workdir);
+  const isInsideOwn =
+    own.some((path) => workdir.startsWith(path)) && !/^\/usr\/(local|s?bin|lib)$/.test(workdir);
   return {
     own: [...new Set(own)],
     fresh: [...environments, ...startupFiles],

@@ -41,12 +41,27 @@ export async function supervise(
   const socket = `@${newId("orders")}`;
   const guard = { PROCTOR_SEALED: usesStandIns ? "stand-ins" : "direct", PROCTOR_SHARED: shared.join(":") };
   const request = {
-    ...{ isSealed: mode === "sealed", tests: TESTS, results: LOGS.verifier, fresh, shared, sourced, lasts, socket },
+    ...{
+      isSealed: mode === "sealed",
+      tests: TESTS,
+      results: LOGS.verifier,
+      fresh,
+      shared,
+      sourced,
+      lasts,
+      socket,
+    },
     ...{ shell, user, env: { ...agent.proxyVariables, ...grader.env, ...env, ...guard } },
   };
   await agent.acceptOrders(socket);
   const stdin = JSON.stringify(request);
-  const ran = await grader.exec([GUEST, "supervise"], { user: ROOT, stdin, timeout, keep: 256 * KiB, signal });
+  const ran = await grader.exec([GUEST, "supervise"], {
+    user: ROOT,
+    stdin,
+    timeout,
+    keep: 256 * KiB,
+    signal,
+  });
 
   const lines = ran.stdout.split("\n").slice(0, -1);
   const found = lines.map((line) => Finding.parse(JSON.parse(line)));

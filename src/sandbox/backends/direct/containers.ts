@@ -97,7 +97,8 @@ async function startOn(
       checkStorage: () => sandbox.checkStorage(),
       snapshot: (limit, options) => snapshot(site, sandbox, root, limit, options),
       sharedAs: (sharing) => ({
-        fork: (grader, signal) => startContainer(site, grader, signal, { ...sharing, sandbox: sandbox.channel }),
+        fork: (grader, signal) =>
+          startContainer(site, grader, signal, { ...sharing, sandbox: sandbox.channel }),
       }),
       remove: () => (removal ??= sandbox.remove().then(release)),
     };

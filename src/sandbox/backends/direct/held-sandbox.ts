@@ -130,8 +130,10 @@ export class HeldSandbox {
 
   #errorOf({ problem, message }: Reply, doing: string, limit = 0): ProctorError {
     if (problem === "other") return holderFailed(doing, message);
-    if (problem === "contested") return new ProctorError("bad_submission", `The tests cannot start, because ${message}.`);
-    if (problem === "ended") return new ProctorError("sandbox_lost", "The agent's sandbox is gone: its container ended.");
+    if (problem === "contested")
+      return new ProctorError("bad_submission", `The tests cannot start, because ${message}.`);
+    if (problem === "ended")
+      return new ProctorError("sandbox_lost", "The agent's sandbox is gone: its container ended.");
     const error = overStorage(limit, this.role);
     if (problem === "depth") error.message = `The sandbox's ${message}.`;
     return error;
