@@ -184,7 +184,9 @@ export class Session implements AsyncDisposable {
 
   /** Takes the agent's work as the step says. */
   capture(options: CaptureOptions = {}): Promise<Submission> {
-    return this.#containers ? this.#containers.capture(this.step, options) : captureAnswer();
+    // A team's last attempt gives its score, and no work follows it.
+    const isForAgent = options.isForAgent && !this.team.isSpent;
+    return this.#containers?.capture(this.step, { ...options, isForAgent }) ?? captureAnswer();
   }
 
   /** Captures the work, grades it and stores the attempt. A failure to capture or to grade gives a null score. */
@@ -226,7 +228,7 @@ export class Session implements AsyncDisposable {
     if (this.#isAgentDone) throw new ProctorError("conflict", "Your time is over.");
     if (this.#pending) throw new ProctorError("conflict", "Your last attempt is still being graded.");
     const making = this.team
-      .count(prepare().then((options) => this.submit({ ...options, isForAgent: true })))
+      .count(() => prepare().then((options) => this.submit({ ...options, isForAgent: true })))
       .finally(() => {
         this.#pending = undefined;
       });

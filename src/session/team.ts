@@ -24,21 +24,26 @@ export class Team {
     });
   }
 
+  /** Whether the team has started the last attempt that it may make. */
+  get isSpent(): boolean {
+    return this.#started >= this.rules.maxAttempts;
+  }
+
   /** Throws if the team may make no more attempts. */
   checkAttemptsLeft(): void {
     const { maxAttempts } = this.rules;
     if (this.stopped === "target_score")
       throw new ProctorError("conflict", "The target score has been reached.");
-    if (this.#started >= maxAttempts)
+    if (this.isSpent)
       throw new ProctorError("conflict", `No attempt is left: the task allows ${maxAttempts}.`);
   }
 
   /** Counts an attempt that an agent asked for, and stops the team if it reaches the target or is the last. */
-  async count(making: Promise<Attempt>): Promise<Attempt> {
+  async count(make: () => Promise<Attempt>): Promise<Attempt> {
     const { maxAttempts, targetScore, direction } = this.rules;
     this.#started++;
     try {
-      const attempt = await making;
+      const attempt = await make();
       const { score, tune } = attempt;
       if (score !== null && !tune && targetScore !== undefined && !beats(direction, targetScore, score))
         this.#stop("target_score");

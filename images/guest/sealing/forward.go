@@ -15,6 +15,11 @@ func (f *files) prepareForward(p Program, hasInstalled bool) (Order, []string) {
 	name := filepath.Base(path)
 	project := p.variable(projectVariable)
 	order.Env = slices.DeleteFunc(slices.Clone(p.Env), func(entry string) bool { return strings.HasPrefix(entry, "PROCTOR_") })
+	if project != "" {
+		order.Env = slices.DeleteFunc(order.Env, func(entry string) bool {
+			return strings.HasPrefix(entry, "UV_NO_CONFIG=") || strings.HasPrefix(entry, "UV_CONFIG_FILE="+imageView)
+		})
+	}
 	if project != "" && exists(project+"/.venv/bin") {
 		order.Program = order.with("PATH", project+"/.venv/bin:"+p.variable("PATH"))
 	}

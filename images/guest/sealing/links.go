@@ -58,7 +58,7 @@ func (f *files) leadsToTests(link string) bool {
 	}
 	stat, isInImage := lstat(imageView + real)
 	isPublic := isInImage && !isFolder(stat) && !exists(writtenView+real)
-	return isWithin(real, f.Tests, f.Results, filepath.Dir(filepath.Dir(privateTests)), holder.Views) && !isPublic
+	return isWithin(real, f.Tests, f.Results, filepath.Dir(filepath.Dir(privateTests)), holder.Views) && !isPublic && !isWithin(real, ownProc)
 }
 
 func (f *files) eachLinkToTests(visit func(path string)) {

@@ -42,11 +42,22 @@ func (p Program) with(name, value string) Program {
 	return p
 }
 
+// without returns the program without a variable, if that has this value.
+func (p Program) without(name, value string) Program {
+	p.Env = slices.DeleteFunc(slices.Clone(p.Env), func(entry string) bool { return entry == name+"="+value })
+	return p
+}
+
 func (p Program) resolve(path string) string {
 	if filepath.IsAbs(path) {
 		return filepath.Clean(path)
 	}
 	return filepath.Join(p.Folder, path)
+}
+
+func (p Program) startsPytest() bool {
+	name := filepath.Base(p.Path)
+	return name == "pytest" || isPython(name) && parsePython(p.Argv).subject == "pytest"
 }
 
 // A route says where a program runs, and as what.
@@ -57,7 +68,24 @@ type route struct {
 	role        role
 }
 
+// isLaunched says whether a program is the command of a launcher, and not a part of its installing.
+func isLaunched(p Program, launcher []string) bool {
+	if count := len(p.Argv) - 1; count > 0 {
+		return count < len(launcher) && slices.Equal(p.Argv[1:], launcher[len(launcher)-count:])
+	}
+	return strings.HasPrefix(filepath.Base(launcher[len(launcher)-1]), filepath.Base(p.Argv[0]))
+}
+
 func (f *files) routeOf(p Program, caller *tracee) route {
+	// `uvx` starts `uv`, and an installer such as conda may have a command of its own that starts the test runner.
+	if caller.role == inLauncher || caller.role == inInstaller && p.startsPytest() {
+		child := *caller
+		child.role = inInstaller
+		if p.startsPytest() || filepath.Base(p.Path) == "uv" || isLaunched(p, caller.argv) {
+			child.role, p = inScript, p.without("TMPDIR", installersTemp)
+		}
+		return f.routeOf(p, &child)
+	}
 	stay, forward := route{Program: p, role: caller.role}, route{Program: p, isForwarded: true}
 	path := p.resolve(p.Path)
 	name := filepath.Base(path)
@@ -72,7 +100,7 @@ func (f *files) routeOf(p Program, caller *tracee) route {
 		}
 		switch {
 		// A search goes on to the next folder, where it finds the trusted program.
-		case isMissing && (trusted != "" || caller.role == inInstaller || caller.role == inLauncher || !f.isOwn(path) || !exists(systemView+path)):
+		case isMissing && (trusted != "" || caller.role == inInstaller || !f.isOwn(path) || isWithin(path, f.Fresh...) || !exists(systemView+path)):
 			return stay
 		case isMissing:
 			return forward
@@ -108,8 +136,6 @@ func (f *files) routeOf(p Program, caller *tracee) route {
 	switch {
 	case isPython(name):
 		return f.routePython(p, parsePython(argv), caller)
-	case caller.role == inLauncher && !slices.Contains(caller.argv, p.Argv[0]):
-		stay.role = inInstaller
 	case isShell(name):
 		return f.routeShell(p, parseShell(argv), caller)
 	case isReader(name), len(words) > 0 && name == "env":
@@ -198,6 +224,10 @@ func (f *files) routePython(p Program, call invocation, caller *tracee) route {
 		} else if !f.isTestsScript(p.resolve(call.subject), caller) {
 			return forward
 		}
+		// A driver that the tests have put among the agent's files is there to import them, which is safer done over there.
+		if isInTests && !f.isOwn(p.resolve(call.subject)) && p.variable("PROCTOR_SEALED") != "stand-ins" {
+			return forward
+		}
 	case 'm':
 		if isSetupModule(call.subject) && !isInTests {
 			installer := f.routeInstaller(p, call.subject)
@@ -211,9 +241,6 @@ func (f *files) routePython(p Program, call invocation, caller *tracee) route {
 			return forward
 		}
 	case 'c':
-		if caller.role == inLauncher && !slices.Contains(caller.argv, call.subject) {
-			return route{Program: p, role: inInstaller}
-		}
 		// These start more processes of the test runner itself.
 		isWorker := strings.HasPrefix(call.subject, "from multiprocessing.") || strings.Contains(call.subject, "exec(eval(sys.stdin.readline()))")
 		if isInTests && !isWorker {
@@ -252,20 +279,25 @@ func (f *files) asInstaller(p Program) route {
 func (f *files) routeInstaller(p Program, name string) route {
 	args := p.Argv[1:]
 	runAt := slices.Index(args, "run")
-	launches := name == "uvx" || name == "uv" && runAt >= 0
+	launches := name == "uvx" || name == "uv" && (runAt >= 0 || slices.Contains(args, "uvx"))
 	if !launches && !slices.ContainsFunc(args, installs) && name != "virtualenv" && name != "ensurepip" {
 		return route{Program: p, isForwarded: true}
 	}
 	if project := f.agentsUvSettings(p); strings.HasPrefix(name, "uv") && project != "" {
 		f.report.ignored(project, hooksRunner)
 		p = p.with("UV_NO_CONFIG", "1")
-		if name == "uv" && runAt >= 0 && p.variable("VIRTUAL_ENV") != "" {
+		for _, settings := range []string{"/etc/uv/uv.toml", p.variable("HOME") + "/.config/uv/uv.toml", p.Folder + "/uv.toml"} {
+			if exists(imageView + settings) {
+				p = p.with("UV_CONFIG_FILE", imageView+settings)
+			}
+		}
+		if name == "uv" && runAt >= 0 && !slices.Contains(args[:runAt], "tool") && p.variable("VIRTUAL_ENV") != "" {
 			p.Argv = slices.Insert(slices.Clone(p.Argv), runAt+2, "--no-project")
 			p = p.with(projectVariable, filepath.Dir(project))
 		}
 	}
 	if launches {
-		return route{Program: p, role: inLauncher}
+		return route{Program: f.asInstaller(p).Program, role: inLauncher}
 	}
 	for _, word := range args {
 		if path := p.resolve(word); strings.ContainsAny(word, "./") && !f.isOwn(path) && f.isAgents(path) && slices.Contains(args, "install") {

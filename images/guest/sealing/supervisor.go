@@ -199,14 +199,22 @@ func (s *Supervisor) onExec(caller *tracee, r *registers) error {
 	chosen := s.routeOf(asked, caller)
 	order := Order{Program: chosen.Program}
 	if chosen.isForwarded {
+		if caller.role != inTests && asked.startsPytest() {
+			s.report.unsealed("The image has no pytest, so the tests are run by the agent's.")
+		}
 		order, caller.passed = s.prepareForward(chosen.Program, s.hasInstalled)
 		s.hasInstalled = false
-	} else if isProgram(asked.resolve(chosen.Path)) {
+	} else {
+		// The caller must get the kernel's own error, because that makes it search on or try a shell.
+		path := chosen.resolve(chosen.Path)
+		if _, isRunnable := interpreterOf(path); !isRunnable || !isProgram(path) {
+			return nil
+		}
 		caller.role, caller.argv = chosen.role, chosen.Argv
 		s.hasInstalled = s.hasInstalled || chosen.role == inInstaller || chosen.role == inLauncher
-	}
-	if !chosen.isForwarded && reflect.DeepEqual(chosen.Program, asked) {
-		return nil
+		if reflect.DeepEqual(chosen.Program, asked) {
+			return nil
+		}
 	}
 	file := ordersFolder + "/" + strconv.Itoa(statusOf(ownProc, caller.pid, "Tgid"))
 	if err := errors.Join(os.WriteFile(file, order.Encode(), 0o644), m.redirect(caller.pid, r)); err != nil {

@@ -151,14 +151,14 @@ func (f *files) pushAll(isFull bool, named string) {
 	f.allowPresentLinks()
 }
 
-var isUvCache = pattern(`/\.cache/uv/`)
+var isUvCache = pattern(`/\.cache/uv/ | ^/usr/\.proctor-tmp`)
 
 func (f *files) push(path, named string) {
 	written, isWritten := lstat(writtenView + path)
-	if !isWritten || isWithin(path, f.Tests, f.Results, installersTemp) {
+	if !isWritten || isWithin(path, f.Tests, f.Results) {
 		return
 	}
-	// Of uv's cache, a program needs only the environment that it is run in.
+	// Of uv's cache and the installers' temporary files, a program needs only the environment that it is run in.
 	if isUvCache(path) && !strings.Contains(named, path) && !f.isInEnvironment(path) {
 		return
 	}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import site
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib import machinery
 from types import ModuleType
 from typing import Any
@@ -25,6 +25,12 @@ def _agents_libraries() -> list[str]:
     """The folders of packages that the agent has changed, as the grader can reach them."""
     folders = [*([site.getusersitepackages()] if site.ENABLE_USER_SITE else []), *LIBRARY_PATH, *site.getsitepackages()]
     return [SYSTEM + each for each in dict.fromkeys(folders) if each.endswith("-packages") and is_changed(each)]
+
+
+def _may_have(name: str) -> bool:
+    """Whether the agent has installed a module of this name, or anything that adds to Python's path."""
+    entries = (entry for folder in _agents_libraries() if os.path.isdir(folder) for entry in os.listdir(folder))
+    return any(entry.split(".")[0] == name or entry.startswith("__editable__") for entry in entries)
 
 
 def _open_up() -> None:
@@ -76,6 +82,8 @@ class _AgentsLast:
         if not (_agents_libraries() if path is None else "_proctor_handle" in vars(parent or self)):
             return None
         if not _USES_STAND_INS:
+            if not _may_have(name):
+                return None
             _open_up()
             return next(filter(None, (finder.find_spec(name, path) for finder in sys.meta_path)), None)
         from proctor_kit.stand_ins import submission
@@ -109,18 +117,6 @@ def _run_source(module: ModuleType, path: str, name: str) -> None:
             exec(compile(file.read(), name, "exec", dont_inherit=True), vars(module))
 
 
-def _without_agents_settings(load: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def guarded(path: Any) -> Any:
-        if not is_agents(str(path)):
-            return load(path)
-        if "pytest" in path.name or b"pytest" in path.read_bytes():
-            note_ignored(str(path))
-        original = type(path)(IMAGE + str(path))
-        return load(original) if original.is_file() else None
-
-    return guarded
-
-
 def _divert(loader: Any) -> None:
     """Every way to import a file ends in one of these loaders, `spec_from_file_location` included."""
     create, execute = loader.create_module, loader.exec_module
@@ -148,8 +144,10 @@ def _divert(loader: Any) -> None:
         else:
             _open_up()
             execute(self, module)
-        if module.__name__ == "_pytest.config.findpaths" and hasattr(module, "load_config_dict_from_file"):
-            vars(module)["load_config_dict_from_file"] = _without_agents_settings(module.load_config_dict_from_file)
+        if module.__name__ == "_pytest.config.findpaths":
+            from proctor_kit.sealed.pytest_settings import with_images_settings
+
+            vars(module)["determine_setup"] = with_images_settings(module.determine_setup)
 
     loader.create_module, loader.exec_module = create_module, exec_module
 
