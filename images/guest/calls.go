@@ -43,7 +43,8 @@ func nextConnection(listener *stream) (from, to *stream, err error) {
 	var errno syscall.Errno
 	err = listener.raw.Read(func(fd uintptr) bool {
 		first, _, errno = syscall.RawSyscall6(syscall.SYS_ACCEPT4, fd, 0, 0, syscall.SOCK_CLOEXEC, 0, 0)
-		return errno != syscall.EAGAIN && errno != syscall.EINTR && errno != syscall.ECONNABORTED
+		// EINVAL says that the socket does not listen at present.
+		return errno != syscall.EAGAIN && errno != syscall.EINTR && errno != syscall.ECONNABORTED && errno != syscall.EINVAL
 	})
 	if err == nil && errno == 0 {
 		second, _, errno = syscall.RawSyscall(syscall.SYS_FCNTL, first, syscall.F_DUPFD_CLOEXEC, 0)

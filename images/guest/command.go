@@ -22,6 +22,8 @@ type spawnRequest struct {
 	Accept string `json:"accept"`
 	// Or a new connection to this ADDRESS:PORT. See tunnel.go.
 	Dial string `json:"dial"`
+	// Or a request about the connections and DNS queries that leave the sandbox. See outbound.go.
+	Outbound string `json:"outbound"`
 	// Each direction of the connection ends by itself.
 	Tunnel bool `json:"tunnel"`
 	// Even as root, it leaves the container fit for reuse.

@@ -35,6 +35,7 @@ func (s *server) reset(f frame) error {
 		listener.close()
 		delete(s.listeners, name)
 	}
+	s.outbound.release()
 	for start := time.Now(); s.channels.Load() > 0 && time.Since(start) < channelPatience; {
 		time.Sleep(100 * time.Microsecond)
 	}

@@ -39,6 +39,7 @@ type server struct {
 	commands map[uint32]*command
 	// By socket name. Only the loop that reads frames uses it.
 	listeners map[string]*stream
+	outbound  outbound
 	// Commands and connections that have not ended, and connections that are waited for.
 	channels                 atomic.Int32
 	isTainted, isFitForReuse bool
@@ -46,7 +47,11 @@ type server struct {
 
 func seconds(count float64) time.Duration { return time.Duration(count * float64(time.Second)) }
 
-func serve([]string) error {
+func serve(args []string) error {
+	var network outbound
+	if err := network.setUpRedirect(args); err != nil {
+		return err
+	}
 	// Without CAP_SYS_PTRACE, not even root can now open the guest's pipe or memory in /proc.
 	if _, _, errno := syscall.RawSyscall(syscall.SYS_PRCTL, syscall.PR_SET_DUMPABLE, 0, 0); errno != 0 {
 		return errno
@@ -64,6 +69,7 @@ func serve([]string) error {
 		expiry:    time.AfterFunc(helloTimeout, func() { os.Exit(0) }),
 		commands:  map[uint32]*command{},
 		listeners: map[string]*stream{},
+		outbound:  network,
 	}
 	in := bufio.NewReader(newStream(0))
 	makeSpareThreads()
@@ -92,6 +98,8 @@ func (s *server) handle(f frame) error {
 		}
 		if request.Accept != "" {
 			s.accept(f.channel, request.Accept, request.Tunnel)
+		} else if request.Outbound != "" {
+			s.serveOutbound(f.channel, request)
 		} else if request.Dial != "" {
 			s.dial(f.channel, request.Dial)
 		} else if !request.Inline || !s.runInline(f.channel, request) {

@@ -85,12 +85,12 @@ func (s *stream) shutdown(how uintptr) {
 }
 
 // carry returns once both directions have ended, each in its own time, or the connection broke.
-func (s *server) carry(channel uint32, from, to *stream) {
+func (s *server) carry(channel uint32, from, to *stream, destination ...byte) {
 	cancelled := make(chan struct{})
 	cancel := sync.OnceFunc(func() { close(cancelled) })
 	// Held until the connection is registered, as the control plane may answer at once.
 	s.lock.Lock()
-	s.out.send(frameStderr, channel, []byte{0})
+	s.out.send(frameStderr, channel, append([]byte{0}, destination...))
 	in, out := forwardInput(to, s.out, channel), forwardOutput(from, s.out, channel, frameStdout, false)
 	s.commands[channel] = &command{input: in, outputs: [2]*output{out, out}, cancel: cancel}
 	s.lock.Unlock()

@@ -143,6 +143,8 @@ export class Containers {
         ...(spec.writable && {
           ReadonlyRootfs: true,
           Tmpfs: Object.fromEntries(spec.writable.map((path) => [path, "exec,nosuid,nodev"])),
+          // Its /etc/resolv.conf is read-only, and would otherwise be a copy of the machine's.
+          ...(!spec.bridged && { Dns: ["198.18.0.2"], DnsSearch: ["."] }),
           ExtraHosts: ["sandbox:127.0.0.1"],
           // A closed connection must leave nothing for the next rollout to find.
           Sysctls: { "net.ipv4.tcp_max_tw_buckets": "0" },

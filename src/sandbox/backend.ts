@@ -23,6 +23,8 @@ export interface ContainerSpec {
   mounts?: { volume: Volume; path: string }[];
   /** Whether it joins the engine's default network. Otherwise it has only a loopback interface. */
   bridged?: boolean;
+  /** Whether its guest sets up the network namespace for programs that ignore the proxy. It excludes `bridged`. */
+  redirects?: boolean;
   /** For a container that is reused: its root is read-only, and these folders are in memory. */
   writable?: string[];
   /** A folder in memory that only root can enter. */
@@ -38,6 +40,17 @@ const FOR_SYSTEMS = ["FSETID", "SETFCAP", "SETPCAP", "NET_BIND_SERVICE", "SYS_CH
 
 export function capabilitiesOf({ isSystem }: Pick<ContainerSpec, "isSystem">): string[] {
   return isSystem ? [...CAPABILITIES, ...FOR_SYSTEMS] : CAPABILITIES;
+}
+
+/**
+ * The capabilities and the arguments with which `guest serve` starts. To redirect connections it is lent two more
+ * capabilities, which it drops for good before it reads its first request (images/guest/redirect.go).
+ */
+export function guestStartOf(spec: ContainerSpec): { capabilities: string[]; arguments: string[] } {
+  const kept = capabilitiesOf(spec);
+  if (!spec.redirects || spec.bridged) return { capabilities: kept, arguments: [] };
+  const lent = ["NET_ADMIN", "SETPCAP"].filter((name) => !kept.includes(name));
+  return { capabilities: [...kept, ...lent], arguments: ["--redirect", ...lent] };
 }
 
 /** The size of /dev/shm. Its files count as memory, so by default they can take half of that, or Docker's 64 MiB. */

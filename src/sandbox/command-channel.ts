@@ -20,6 +20,8 @@ export interface SpawnRequest {
   accept?: string;
   /** Or a new connection to this ADDRESS:PORT. */
   dial?: string;
+  /** Or a request about the connections and DNS queries that leave the sandbox. */
+  outbound?: "open" | "close" | "connection" | "query" | "answer";
   /** Each direction of the connection ends by itself. */
   tunnel?: boolean;
   env: Record<string, string>;
@@ -79,7 +81,7 @@ export class CommandChannel {
     };
     this.#send = pipe.open({
       fail: end,
-      isCommand: (request.accept ?? request.dial) === undefined,
+      isCommand: (request.accept ?? request.dial ?? request.outbound) === undefined,
       receive: (frame) => {
         if (frame.type !== FRAME.done) return this.#receive(frame);
         const { refused, ...exit } = Reply.parse(JSON.parse(frame.payload.toString()));

@@ -47,7 +47,7 @@ export function forward(sandbox: Sandbox, address: string, dial: () => Promise<D
       over: socket.closed ? Promise.resolve() : new Promise((resolve) => socket.once("close", resolve)),
     };
   };
-  serveEach(next, LIMITS.connections, async (socket) => join(socket, await dial()));
+  serveEach(next, LIMITS.connections, async ({ socket }) => join(socket, await dial()));
 }
 
 /** Makes the ports that listen on `localhost` in one sandbox answer in another, and those that open later too. */

@@ -10,7 +10,7 @@ export interface Acceptor {
 }
 
 /** The ports on a sandbox's loopback that the control plane serves. */
-export const PORTS = { proxy: 61100, tools: 61101, gateway: 61102 };
+export const PORTS = { proxy: 61100, tools: 61101, gateway: 61102, outbound: 61103, dns: 61104 };
 
 function socketOf({ stdin, stdout, exited }: SandboxProcess): Duplex {
   const socket: Duplex = new Duplex({
@@ -57,16 +57,20 @@ export function listen(sandbox: Acceptor, address: string | number, atOnce: numb
     server.sockets.add(socket);
     return { socket, over: connection.exited.finally(() => server.sockets.delete(socket)) };
   };
-  serveEach(next, atOnce, (socket) => server.serve(socket));
+  serveEach(next, atOnce, ({ socket }) => server.serve(socket));
 }
 
-/** Serves the connections that `next` gives, until it fails. */
-export function serveEach(next: () => Promise<Accepted>, atOnce: number, serve: Serve): void {
+/** Serves the connections or requests that `next` gives, until it fails. */
+export function serveEach<Item extends object>(
+  next: () => Promise<Item & Partial<Accepted>>,
+  atOnce: number,
+  serve: (item: Item) => unknown,
+): void {
   let open = 0;
   let onRoom = () => {};
-  const run = async ({ socket, over }: Accepted) => {
+  const run = async (item: Item & Partial<Accepted>) => {
     // A caller that hangs up keeps its place until its work is done, or it could start work without end.
-    await Promise.allSettled([Promise.resolve(serve(socket)).catch(() => socket.destroy()), over]);
+    await Promise.allSettled([Promise.resolve(serve(item)).catch(() => item.socket?.destroy()), item.over]);
     open--;
     onRoom();
   };

@@ -30,15 +30,15 @@ function isPublic(address: string): boolean {
 
 /**
  * Which addresses a connection may go to. `host` is as a URL spells it, without brackets. A name that is
- * not allowed is never looked up, as the lookup alone could carry data out.
+ * not allowed is never looked up, as the lookup alone could carry data out. Without a port, any port will do.
  */
 export async function decide(
   all: readonly Rule[],
   host: string,
-  port: number,
+  port: number | undefined,
   resolve: (name: string) => Promise<string[]>,
 ): Promise<Verdict> {
-  const rules = all.filter((rule) => (rule.port ?? port) === port);
+  const rules = all.filter((rule) => port === undefined || (rule.port ?? port) === port);
   const wanted = host.replace(/\.$/, "");
   const isNamed = rules.some(
     ({ name }) =>

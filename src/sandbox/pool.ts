@@ -26,9 +26,10 @@ const keyOf = ({
   image,
   resources: { cpus, memory, pids, runtime, storage, shm },
   bridged,
+  redirects,
   writable,
 }: ContainerPlan) =>
-  [task, role, image.id, cpus, memory, pids, runtime, storage, shm, bridged, writable].join(" ");
+  [task, role, image.id, cpus, memory, pids, runtime, storage, shm, bridged, redirects, writable].join(" ");
 
 /** Containers that wait for a sandbox: new ones started ahead, and used ones that were reset. */
 export class Pool {

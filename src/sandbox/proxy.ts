@@ -7,6 +7,7 @@ import { pipeline } from "node:stream/promises";
 import { codeOf, messageOf, ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import type { Network, Rule } from "../task/network.js";
+import type { LookupResult } from "./dns.js";
 import { type Download, watchDownload } from "./downloads.js";
 import { type Acceptor, PORTS, serveInside } from "./listen.js";
 import { decide, lists, rulesOf } from "./network-policy.js";
@@ -31,7 +32,8 @@ export function ownHosts(network: Network | undefined): string[] {
   const rules = rulesFor(network) ?? [];
   const isListed = (host: string) =>
     isIP(host) ? lists(rules, host) : rules.some(({ name }) => name === host);
-  return [...["127.0.0.1", "localhost"].filter((host) => !isListed(host)), "sandbox"];
+  const unlisted = (...hosts: string[]) => hosts.filter((host) => !isListed(host));
+  return [...unlisted("127.0.0.1", "localhost"), "sandbox", "0.0.0.0", ...unlisted("::1")];
 }
 
 export const usesProxy = (network: Network | undefined): boolean => Boolean(rulesFor(network));
@@ -110,6 +112,31 @@ export interface ProxyHooks {
   onDownload?(download: Download): void;
 }
 
+const resolve = async (name: string) => (await lookup(name, { all: true })).map(({ address }) => address);
+
+/** Says whether a name exists for a sandbox, which it does only if the sandbox may connect to it. */
+export type LookUp = (name: string) => Promise<LookupResult>;
+
+/** The DNS of a sandbox that has this network. A denied name is reported once, with the port 53. */
+export function lookUpOf(network: Network | undefined, { onConnection, onDownload }: ProxyHooks): LookUp {
+  const rules = rulesFor(network) ?? [];
+  const reported = new Set<string>();
+  return async (host) => {
+    try {
+      const verdict = await decide(rules, host, undefined, resolve);
+      if (!("denied" in verdict)) return "found";
+      if (!reported.has(host) && reported.size < LIMITS.connectionLog) {
+        reported.add(host);
+        onConnection?.({ host, port: 53, denied: verdict.denied });
+      }
+      return "missing";
+    } catch (error) {
+      onDownload?.({ host, failed: true });
+      return codeOf(error) === "ENOTFOUND" ? "missing" : "failed";
+    }
+  };
+}
+
 /** The way out of a sandbox that has this network. */
 export function dialerOf(
   network: Network | undefined,
@@ -117,7 +144,6 @@ export function dialerOf(
 ): Dial {
   const rules = rulesFor(network) ?? [];
   const reported = { allowed: 0, denied: 0 };
-  const resolve = async (name: string) => (await lookup(name, { all: true })).map(({ address }) => address);
 
   return async (url, from) => {
     const [host, port] = [

@@ -15,12 +15,14 @@ import { CommandChannel, type Consumer, type SpawnRequest } from "./command-chan
 import { Container, type ContainerPlan } from "./container.js";
 import { type Bytes, chunksOf, SandboxFiles } from "./files.js";
 import { FRAME } from "./frames.js";
+import { Outbound } from "./outbound.js";
 import type { Pipe } from "./pipe.js";
 import type { Pool, SandboxHost } from "./pool.js";
 import { inputOf, SandboxProcess } from "./process.js";
 import {
   type Dial,
   dialerOf,
+  lookUpOf,
   ownHosts,
   type ProxyHooks,
   proxyVariables,
@@ -78,6 +80,7 @@ export const containerPlanOf = ({
   isSystem,
   task,
   network,
+  redirects = usesProxy(network),
 }: Omit<SandboxSpec, "ttl">): ContainerPlan => ({
   image,
   role,
@@ -88,6 +91,7 @@ export const containerPlanOf = ({
   isSystem,
   task,
   bridged: network === "bridge",
+  redirects: redirects && network !== "bridge",
 });
 
 /**
@@ -121,6 +125,7 @@ export class Sandbox implements AsyncDisposable {
   readonly #spec: SandboxSpec;
   #proxyVariables: Record<string, string> = {};
   #hasProxy = false;
+  #outbound: Outbound | undefined;
   readonly #container: Container;
   readonly #removed: Promise<unknown>;
   #failure: ProctorError | undefined;
@@ -185,16 +190,18 @@ export class Sandbox implements AsyncDisposable {
     const hosts = Object.entries(names ?? {}).map(([name, address]) => `${address}\t${name}\n`);
     if (ttl > 0 || hosts.length > 0)
       container.greet(ttl && ttl + 30, hosts.length > 0 ? HOSTS + hosts.join("") : "").catch(() => {});
+    if (container.plan.redirects) sandbox.#outbound = new Outbound(() => sandbox.#pipe, host.log);
     sandbox.useNetwork(spec.network);
     return sandbox;
   }
 
-  /** @internal Sets what its proxy allows from now on. Connections that are open through it end. */
-  useNetwork(network: Network | undefined): void {
+  /** @internal Sets what its network allows from now on, and who hears of it. Connections that are open end. */
+  useNetwork(network: Network | undefined, hooks: ProxyHooks = this.#spec): void {
     this.#proxyVariables = proxyVariables(network, Object.keys(this.#spec.hosts ?? {}));
     this.ownHost = ownHosts(network)[0] ?? "sandbox";
-    this.dialOut = dialerOf(network, this.#spec);
-    this.#hasProxy ||= usesProxy(network);
+    this.dialOut = dialerOf(network, hooks);
+    this.#outbound?.use(network, { dial: this.dialOut, lookUp: lookUpOf(network, hooks) });
+    this.#hasProxy ||= usesProxy(network) || this.#outbound !== undefined;
     if (this.#hasProxy) serveProxy(this, this.dialOut);
   }
 

@@ -3,7 +3,11 @@ import { CommandChannel, type Consumer, type SpawnRequest } from "./command-chan
 import type { Pipe } from "./pipe.js";
 
 /** A TCP connection in a sandbox, once it is made. Each direction ends by itself: images/guest/tunnel.go. */
-export function openTunnel(pipe: Pipe, where: Pick<SpawnRequest, "accept" | "dial">): Promise<Duplex> {
+export function openTunnel(
+  pipe: Pipe,
+  where: Pick<SpawnRequest, "accept" | "dial" | "outbound">,
+  onDestination?: (destination: Buffer) => void,
+): Promise<Duplex> {
   return new Promise((resolve, reject) => {
     let signs = 0;
     const socket = new Duplex({
@@ -21,6 +25,7 @@ export function openTunnel(pipe: Pipe, where: Pick<SpawnRequest, "accept" | "dia
     }).on("error", () => {});
     const consume: Consumer = (name, data) => {
       if (name === "stdout") return signs !== 1 || socket.push(data);
+      if (signs === 0) onDestination?.(data.subarray(1));
       if (++signs === 1) resolve(socket);
       else if (signs === 2) socket.push(null);
       return true;

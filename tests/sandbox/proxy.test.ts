@@ -22,7 +22,7 @@ test.each(["", "--proxytunnel"])("20 MB go through curl %s and back unchanged", 
   expect(await output(line)).toBe("same\n");
 });
 
-test("a forged Host header does not pass, and a program that ignores the proxy reaches nothing", async () => {
+test("a forged Host header does not pass, and a program that ignores the proxy has its own loopback", async () => {
   expect(await output(`curl -s -H 'Host: other.test' ${allowed.url}`)).toBe(`hello ${allowed.host}`);
   expect(await output(`curl -s --noproxy '*' ${allowed.url}; echo $?; ls /sys/class/net | grep -c eth`)).toBe(
     "7\n0\n",

@@ -85,7 +85,7 @@ func (s *Sandbox) configuration(root string, binds []mount) object {
 		capabilities[index] = "CAP_" + name
 	}
 	process := object{
-		"args":            []string{guestFolder + "/guest", "serve"},
+		"args":            append([]string{guestFolder + "/guest", "serve"}, s.request.Arguments...),
 		"cwd":             "/",
 		"env":             append([]string{"HOSTNAME=" + hostName}, s.request.Env...),
 		"user":            object{"uid": 0, "gid": 0, "umask": 0o022},

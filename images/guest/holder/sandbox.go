@@ -30,6 +30,8 @@ type Request struct {
 	NetworkOf    int      `json:"networkOf"`
 	Env          []string `json:"env"`
 	Capabilities []string `json:"capabilities"`
+	// More arguments for `guest serve`.
+	Arguments []string `json:"arguments"`
 	// Whether programs such as sudo can give a user more rights.
 	AllowsSetuid bool `json:"allowsSetuid"`
 	// The size of /dev/shm in bytes.

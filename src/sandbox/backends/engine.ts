@@ -4,8 +4,8 @@ import { GUEST, GUEST_MOUNT, guestFiles } from "../../image/guest-volume.js";
 import {
   type Backend,
   type ContainerSpec,
-  capabilitiesOf,
   checkRoomForLayer,
+  guestStartOf,
   overStorage,
   type RootSnapshot,
   type RunningContainer,
@@ -40,12 +40,13 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
   const { image, bridged, writable, scratch } = spec;
   const { cpus, memory, pids, runtime } = spec.resources;
   const storage = storageOf(spec.resources);
+  const guest = guestStartOf(spec);
   const { id, socket } = await engine.containers.start(
     {
       image: image.id,
-      entrypoint: [GUEST, "serve"],
+      entrypoint: [GUEST, "serve", ...guest.arguments],
       labels: { "proctor.role": spec.role },
-      capabilities: capabilitiesOf(spec),
+      capabilities: guest.capabilities,
       allowsSetuid: spec.isSystem,
       shm: shmOf(spec.resources),
       ...{ mounts, cpus, memory, pids, runtime, bridged, writable, scratch },

@@ -1,7 +1,7 @@
 import {
   type ContainerSpec,
-  capabilitiesOf,
   checkRoomForLayer,
+  guestStartOf,
   type RootSnapshot,
   type RunningContainer,
   type SnapshotOptions,
@@ -80,7 +80,7 @@ async function startOn(
       ...{ layers: root.layers, volumes, scratch: spec.scratch, networkOf: network?.pid },
       ...{ cpus: Math.min(cpus, site.cpus), memory, pids, storage },
       env: environmentOf(spec.image),
-      capabilities: capabilitiesOf(spec),
+      ...guestStartOf(spec),
       allowsSetuid: spec.isSystem,
       shm: shmOf(spec.resources),
     };

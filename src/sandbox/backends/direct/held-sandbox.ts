@@ -13,6 +13,7 @@ export interface SandboxRequest {
   networkOf?: number;
   env: string[];
   capabilities: string[];
+  arguments?: string[];
   allowsSetuid?: boolean;
   shm?: number;
   storage?: number;
