@@ -15,6 +15,8 @@ export const LIMITS = {
   taskFolder: { files: 100_000, bytes: 4 * GiB },
   upload: { files: 50_000, bytes: 512 * MiB },
   submission: { files: 20_000, bytes: 256 * MiB },
+  /** What the engine backend saves beside a commit: the metadata of the changed files, or one volume. */
+  fileRecord: 512 * MiB,
   pathDepth: 100,
   pathBytes: 3 * KiB,
   nesting: 32,

@@ -43,6 +43,8 @@ var applets = map[string]applet{
 	"write":       {1, writeFile},
 	"pack":        {1, pack},
 	"unpack":      {1, unpack},
+	"record":      {1, record},
+	"replay":      {1, replay},
 	"seal":        {3, seal},
 	"own":         {2, own},
 	"keep":        {1, keep},

@@ -59,18 +59,27 @@ func unpack(args []string) error {
 
 // setTimes dates folders and links. It comes last, because each new entry changes its folder's time.
 func (u unpacker) setTimes(headers []*tar.Header) {
-	const noFollow = 0x100
 	for _, header := range headers {
-		name := filepath.Clean(header.Name)
-		path, err := syscall.BytePtrFromString(filepath.Join(u.root, name))
-		if err != nil || u.reach(name, false) != nil {
-			continue
+		if name := filepath.Clean(header.Name); u.reach(name, false) == nil {
+			at := syscall.NsecToTimespec(header.ModTime.UnixNano())
+			_ = setTimesOf(filepath.Join(u.root, name), at, at)
 		}
-		at := syscall.NsecToTimespec(header.ModTime.UnixNano())
-		times := [2]syscall.Timespec{at, at}
-		// The path is absolute, so the first argument is ignored.
-		_, _, _ = syscall.Syscall6(syscall.SYS_UTIMENSAT, 0, uintptr(unsafe.Pointer(path)), uintptr(unsafe.Pointer(&times)), noFollow, 0, 0)
 	}
+}
+
+// setTimesOf dates a link itself, and not what it leads to.
+func setTimesOf(name string, accessed, modified syscall.Timespec) error {
+	const noFollow = 0x100
+	currentFolder := -100
+	path, err := syscall.BytePtrFromString(name)
+	if err != nil {
+		return err
+	}
+	times := [2]syscall.Timespec{accessed, modified}
+	if _, _, errno := syscall.Syscall6(syscall.SYS_UTIMENSAT, uintptr(currentFolder), uintptr(unsafe.Pointer(path)), uintptr(unsafe.Pointer(&times)), noFollow, 0, 0); errno != 0 {
+		return &fs.PathError{Op: "date", Path: name, Err: errno}
+	}
+	return nil
 }
 
 func (u unpacker) hand(path string) error {

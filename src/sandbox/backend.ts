@@ -134,6 +134,8 @@ export interface SnapshotOptions {
 
 /** A container's root file system at one moment. It outlives that container. */
 export interface RootSnapshot {
+  /** Whether it keeps only what a tar layer can. The container must then live on, so that its guest can record the rest. */
+  readonly isLossy?: boolean;
   /** Starts an independent container with these files in place of the image's, and none of the processes. */
   fork(spec: ContainerSpec, signal?: AbortSignal): Promise<RunningContainer>;
   /** Frees the snapshot. The caller removes its forks first. */

@@ -122,6 +122,8 @@ export class Sandbox implements AsyncDisposable {
   readonly companions: { close(): Promise<void> }[] = [];
   /** @internal */
   untouchedUntil: number;
+  /** @internal When its guest started, on the guest's clock. It is zero in a container that is reused. */
+  readonly startedAt: number;
   readonly #spec: SandboxSpec;
   #proxyVariables: Record<string, string> = {};
   #hasProxy = false;
@@ -140,7 +142,7 @@ export class Sandbox implements AsyncDisposable {
     this.cwd = image.workdir;
     this.env = { ...env };
     this.containerId = container.id;
-    this.untouchedUntil = container.untouchedUntil;
+    this.untouchedUntil = this.startedAt = container.untouchedUntil;
     this.#container = container;
     const { pipe } = container;
     this.ended = new Promise((resolve) => {

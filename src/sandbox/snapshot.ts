@@ -1,31 +1,8 @@
-import { allBytes } from "../bytes.js";
-import { codeOf, ProctorError } from "../errors.js";
 import type { Image } from "../image/build-image.js";
-import { formatTreeLimits, LIMITS } from "../limits.js";
 import type { RootSnapshot, SnapshotOptions } from "./backend.js";
-import { AS_PACKED } from "./files.js";
+import { type FileRecord, recordFolder, replayFolder } from "./file-record.js";
 import type { SandboxHost } from "./pool.js";
-import { ROOT, Sandbox, type SandboxSpec } from "./sandbox.js";
-
-/** A mounted folder. A backend's snapshot leaves these out, so they are copied through the guest. */
-interface Mounted {
-  folder: string;
-  archive: Buffer;
-}
-
-async function packMounted(sandbox: Sandbox, folder: string, signal?: AbortSignal): Promise<Mounted> {
-  for (let triesLeft = 2; ; triesLeft--) {
-    try {
-      return { folder, archive: await allBytes(sandbox.files.pack(folder, { user: ROOT, signal })) };
-    } catch (error) {
-      if (codeOf(error) === "too_large" && !sandbox.failure) {
-        const message = `${folder} is over the limit of ${formatTreeLimits(LIMITS.upload)}.`;
-        throw new ProctorError("too_large", message, { blame: "agent" });
-      }
-      if (codeOf(error) !== "conflict" || triesLeft === 0) throw error;
-    }
-  }
-}
+import { Sandbox, type SandboxSpec } from "./sandbox.js";
 
 /** All of a sandbox's files at one moment. It is removed once its taker and every sandbox from it have ended. */
 export class Snapshot implements AsyncDisposable {
@@ -35,7 +12,8 @@ export class Snapshot implements AsyncDisposable {
   private constructor(
     private readonly host: SandboxHost,
     private readonly image: Image,
-    private readonly mounted: Mounted[],
+    /** What the backend's snapshot lacks, which is copied through the guest. */
+    private readonly records: FileRecord[],
     private readonly root?: RootSnapshot,
   ) {}
 
@@ -47,16 +25,21 @@ export class Snapshot implements AsyncDisposable {
     options: SnapshotOptions = {},
   ): Promise<Snapshot> {
     const { image, writable } = sandbox.plan;
-    const mounted = await Promise.all(
-      sandbox.unsaved.map((folder) => packMounted(sandbox, folder, options.signal)),
+    const { signal } = options;
+    const records = await Promise.all(
+      sandbox.unsaved.map((folder) => recordFolder(sandbox, folder, { signal })),
     );
     // A reused container's root is read-only, so those folders are all that can differ.
-    return new Snapshot(
-      host,
-      image,
-      mounted,
-      writable ? undefined : await sandbox.snapshotRoot(limit, options),
-    );
+    const root = writable ? undefined : await sandbox.snapshotRoot(limit, options);
+    const snapshot = new Snapshot(host, image, records, root);
+    try {
+      if (root?.isLossy)
+        records.unshift(await recordFolder(sandbox, "/", { changedSince: sandbox.startedAt, signal }));
+      return snapshot;
+    } catch (error) {
+      await snapshot.#release();
+      throw error;
+    }
   }
 
   /** Starts a new sandbox with these files, and none of the original's processes. */
@@ -71,10 +54,9 @@ export class Snapshot implements AsyncDisposable {
         onRemoved: release,
       });
       sandbox.untouchedUntil = 0;
-      for (const { folder, archive } of this.mounted) {
-        await sandbox.files.asRoot(["empty", folder], spec.signal);
-        await sandbox.files.unpack(folder, archive, { owner: AS_PACKED, signal: spec.signal });
-      }
+      // A sandbox on the engine's network needs the name servers and the address that the engine gave it.
+      const options = { keepsNetwork: sandbox.plan.bridged, signal: spec.signal };
+      for (const record of this.records) await replayFolder(sandbox, record, options);
       return sandbox;
     } catch (error) {
       await sandbox?.close();

@@ -91,6 +91,7 @@ async function commit(
   signal?.throwIfAborted();
   const image = { ...parent, ...(await containers.commit(id)), layers: parent.layers + 1 };
   return {
+    isLossy: true,
     fork: (spec, signal) => start(builder, { ...spec, image }, signal),
     remove: () => images.remove(image.name),
   };
