@@ -49,6 +49,11 @@ test.each([
   expect((await play(await taskThat(`curl -fs ${mirror.url}`, files), submitting(line))).score).toBe(0);
 });
 
+test("wrong work that leaves a process making downloads fail still scores 0", async () => {
+  const command = `(while :; do curl -s ${mirror.url}/busy; sleep 0.05; done) > /dev/null 2>&1 &`;
+  expect((await play(await taskThat(`sleep 0.2; curl -fs ${mirror.url}`), { command })).score).toBe(0);
+});
+
 test("a download that always fails excuses nothing if the solution passes without it", async () => {
   expect((await play(await taskThat(`curl -s ${broken.url}; curl -fs ${mirror.url}`))).score).toBe(0);
 });
