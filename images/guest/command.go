@@ -24,6 +24,8 @@ type spawnRequest struct {
 	Dial string `json:"dial"`
 	// Or from now on, start the programs that a grader orders on this Unix socket. See execute.go.
 	Orders string `json:"orders"`
+	// Or a request about the connections and DNS queries that leave the sandbox. See outbound.go.
+	Outbound string `json:"outbound"`
 	// Each direction of the connection ends by itself.
 	Tunnel bool `json:"tunnel"`
 	// Even as root, it leaves the container fit for reuse.

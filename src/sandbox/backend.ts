@@ -23,6 +23,8 @@ export interface ContainerSpec {
   mounts?: { volume: Volume; path: string }[];
   /** Whether it joins the engine's default network. Otherwise it has only a loopback interface. */
   bridged?: boolean;
+  /** Whether its guest sets up the network namespace for programs that ignore the proxy. It excludes `bridged`. */
+  redirects?: boolean;
   /** For a container that is reused: its root is read-only, and these folders are in memory. */
   writable?: string[];
   /** A folder in memory that only root can enter. */
@@ -53,6 +55,17 @@ const FOR_SYSTEMS = ["FSETID", "SETFCAP", "SETPCAP", "NET_BIND_SERVICE", "SYS_CH
 
 export function capabilitiesOf({ isSystem }: Pick<ContainerSpec, "isSystem">): string[] {
   return isSystem ? [...CAPABILITIES, ...FOR_SYSTEMS] : CAPABILITIES;
+}
+
+/**
+ * The capabilities and the arguments with which `guest serve` starts. To redirect connections it is lent two more
+ * capabilities, which it drops for good before it reads its first request (images/guest/redirect.go).
+ */
+export function guestStartOf(spec: ContainerSpec): { capabilities: string[]; arguments: string[] } {
+  const kept = capabilitiesOf(spec);
+  if (!spec.redirects || spec.bridged) return { capabilities: kept, arguments: [] };
+  const lent = ["NET_ADMIN", "SETPCAP"].filter((name) => !kept.includes(name));
+  return { capabilities: [...kept, ...lent], arguments: ["--redirect", ...lent] };
 }
 
 /** The size of /dev/shm. Its files count as memory, so by default they can take half of that, or Docker's 64 MiB. */
@@ -140,6 +153,8 @@ export interface SnapshotOptions {
 
 /** A container's root file system at one moment. It outlives that container. */
 export interface RootSnapshot extends RootSource {
+  /** Whether it keeps only what a tar layer can. The container must then live on, so that its guest can record the rest. */
+  readonly isLossy?: boolean;
   /** Starts an independent container with these files in place of the image's, and none of the processes. */
   fork(spec: ContainerSpec, signal?: AbortSignal): Promise<RunningContainer>;
   /** Frees the snapshot. The caller removes its forks first. */

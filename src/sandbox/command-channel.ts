@@ -22,6 +22,8 @@ export interface SpawnRequest {
   dial?: string;
   /** Or from now on, start the programs that a grader beside the sandbox orders on this Unix socket. */
   orders?: string;
+  /** Or a request about the connections and DNS queries that leave the sandbox. */
+  outbound?: "open" | "close" | "connection" | "query" | "answer";
   /** Each direction of the connection ends by itself. */
   tunnel?: boolean;
   env: Record<string, string>;
@@ -81,7 +83,7 @@ export class CommandChannel {
     };
     this.#send = pipe.open({
       fail: end,
-      isCommand: (request.accept ?? request.dial) === undefined,
+      isCommand: (request.accept ?? request.dial ?? request.outbound) === undefined,
       receive: (frame) => {
         if (frame.type !== FRAME.done) return this.#receive(frame);
         const { refused, ...exit } = Reply.parse(JSON.parse(frame.payload.toString()));

@@ -15,12 +15,14 @@ import { CommandChannel, type Consumer, type SpawnRequest } from "./command-chan
 import { Container, type ContainerPlan } from "./container.js";
 import { type Bytes, chunksOf, SandboxFiles } from "./files.js";
 import { FRAME } from "./frames.js";
+import { Outbound } from "./outbound.js";
 import type { Pipe } from "./pipe.js";
 import type { Pool, SandboxHost } from "./pool.js";
 import { inputOf, SandboxProcess } from "./process.js";
 import {
   type Dial,
   dialerOf,
+  lookUpOf,
   ownHosts,
   type ProxyHooks,
   proxyVariables,
@@ -78,6 +80,7 @@ export const containerPlanOf = ({
   isSystem,
   task,
   network,
+  redirects = usesProxy(network),
 }: Omit<SandboxSpec, "ttl">): ContainerPlan => ({
   image,
   role,
@@ -88,6 +91,7 @@ export const containerPlanOf = ({
   isSystem,
   task,
   bridged: network === "bridge",
+  redirects: redirects && network !== "bridge",
 });
 
 /**
@@ -122,8 +126,11 @@ export class Sandbox implements AsyncDisposable {
   network: Network | undefined;
   /** @internal */
   proxyVariables: Record<string, string> = {};
+  /** @internal When its guest started, on the guest's clock. It is zero in a container that is reused. */
+  readonly startedAt: number;
   readonly #spec: SandboxSpec;
   #hasProxy = false;
+  #outbound: Outbound | undefined;
   readonly #container: Container;
   readonly #removed: Promise<unknown>;
   #failure: ProctorError | undefined;
@@ -138,7 +145,7 @@ export class Sandbox implements AsyncDisposable {
     this.cwd = image.workdir;
     this.env = { ...env };
     this.containerId = container.id;
-    this.untouchedUntil = container.untouchedUntil;
+    this.untouchedUntil = this.startedAt = container.untouchedUntil;
     this.#container = container;
     const { pipe } = container;
     this.ended = new Promise((resolve) => {
@@ -188,17 +195,19 @@ export class Sandbox implements AsyncDisposable {
     const hosts = Object.entries(names ?? {}).map(([name, address]) => `${address}\t${name}\n`);
     if (ttl > 0 || hosts.length > 0)
       container.greet(ttl && ttl + 30, hosts.length > 0 ? HOSTS + hosts.join("") : "").catch(() => {});
+    if (container.plan.redirects) sandbox.#outbound = new Outbound(() => sandbox.#pipe, host.log);
     sandbox.useNetwork(spec.network);
     return sandbox;
   }
 
-  /** @internal Sets what its proxy allows from now on. Connections that are open through it end. */
+  /** @internal Sets what its network allows from now on, and who hears of it. Connections that are open end. */
   useNetwork(network: Network | undefined, hooks: ProxyHooks = this.#spec): void {
     this.network = network;
     this.proxyVariables = proxyVariables(network, Object.keys(this.#spec.hosts ?? {}));
     this.ownHost = ownHosts(network)[0] ?? "sandbox";
     this.dialOut = dialerOf(network, hooks);
-    this.#hasProxy ||= usesProxy(network);
+    this.#outbound?.use(network, { dial: this.dialOut, lookUp: lookUpOf(network, hooks) });
+    this.#hasProxy ||= usesProxy(network) || this.#outbound !== undefined;
     if (this.#hasProxy) serveProxy(this, this.dialOut);
   }
 

@@ -10,6 +10,7 @@ import { DEFAULT_PATH } from "../sandbox/backend.js";
 import type { ContainerPlan } from "../sandbox/container.js";
 import { startUp } from "../sandbox/daemon.js";
 import { mirrorLoopback } from "../sandbox/forward.js";
+import { usesProxy } from "../sandbox/proxy.js";
 import { containerPlanOf, ROOT, Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
 import { Snapshot } from "../sandbox/snapshot.js";
 import { MAIN } from "../task/service-settings.js";
@@ -37,8 +38,14 @@ export function agentContainerOf({ agentImage: image, plan, graders, reuse }: Bu
   const reserved = new Set(
     isSystem ? graders.flatMap((grader) => ("grade" in grader && grader.mountPoints) || []) : [],
   );
+  // The grader of a whole system may use this container's network.
+  const later = plan.steps.flatMap((step) => [
+    step.network,
+    step.capture.kind === "system" && "network" in step.grader ? step.grader.network : undefined,
+  ]);
   return containerPlanOf({
     ...{ image, isSystem, network },
+    redirects: [network, plan.sandbox.startup?.network, ...later].some(usesProxy),
     resources: { ...resources, storage },
     role: "agent",
     mounts: [...reserved].map((path) => ({ volume: NO_PRIVATE_FILES, path })),

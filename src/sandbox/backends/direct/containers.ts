@@ -1,7 +1,7 @@
 import {
   type ContainerSpec,
-  capabilitiesOf,
   checkRoomForLayer,
+  guestStartOf,
   type RootSnapshot,
   type RunningContainer,
   type SnapshotOptions,
@@ -78,12 +78,14 @@ async function startOn(
     }
     if (spec.bridged && !beside) network = await holder.lend(holder.image, { bridged: true });
     signal?.throwIfAborted();
+    const start = guestStartOf(spec);
     const request: SandboxRequest = {
       ...{ layers: root.layers, volumes, scratch: spec.scratch, networkOf: network?.pid, beside },
       ...{ cpus: Math.min(cpus, site.cpus), memory, pids, storage },
       env: environmentOf(spec.image),
+      ...start,
       // The supervisor of the tests traces them, and drops this capability before it starts them.
-      capabilities: [...capabilitiesOf(spec), ...(beside ? ["SYS_PTRACE"] : [])],
+      capabilities: [...start.capabilities, ...(beside ? ["SYS_PTRACE"] : [])],
       allowsSetuid: spec.isSystem,
       shm: shmOf(spec.resources),
     };

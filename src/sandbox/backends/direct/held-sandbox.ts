@@ -14,6 +14,7 @@ export interface SandboxRequest {
   beside?: Sharing & { sandbox: number };
   env: string[];
   capabilities: string[];
+  arguments?: string[];
   allowsSetuid?: boolean;
   shm?: number;
   storage?: number;
