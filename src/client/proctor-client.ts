@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
 import type { z } from "zod";
 import type { RunResult } from "../dispatch/dispatcher.js";
@@ -39,14 +40,16 @@ export interface RemoteBridge extends AsyncDisposable {
   close(): Promise<void>;
 }
 
-/** The files that a local `loadTask` would read, and no others: no history, and no store. */
+/** The files that a local `loadTask` would read, and no others: not the task's own history, and no store. */
 async function archiveOf(location: string): Promise<AsyncIterable<Uint8Array>> {
   const [{ scanFolder }, { packTree }] = await Promise.all([
     import("../tree/scan-folder.js"),
     import("../tree/pack-tree.js"),
   ]);
   const folder = resolve(basename(location) === "task.yaml" ? dirname(location) : location);
-  return packTree(await scanFolder(folder, LIMITS.upload));
+  // A Harbor task may hold repositories for its image or its tests.
+  const keepsRepositories = existsSync(resolve(folder, "task.toml"));
+  return packTree(await scanFolder(folder, LIMITS.upload, { keepsRepositories }));
 }
 
 /**

@@ -14,6 +14,8 @@ export interface FormatOptions extends HostGrants {
 export interface FolderLoader {
   /** The file that marks a folder as a task. */
   marker: string;
+  /** Whether the loader gets the `.git` of each repository in a subfolder. No loader gets the task's own. */
+  keepsRepositories?: boolean;
   /** Decides between formats whose markers are all in the folder. Without it, the marker is enough. */
   matches?(files: TaskFiles, options: FormatOptions): Promise<boolean>;
   load(files: TaskFiles, options: FormatOptions, folderName: string): Promise<Task>;

@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { stat } from "node:fs/promises";
 import { basename, dirname, join, resolve } from "node:path";
 import pLimit from "p-limit";
@@ -6,8 +7,8 @@ import { messageOf, ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import type { Task } from "../task/task.js";
 import { TaskFiles } from "../task/task-files.js";
-import { LEFT_OUT, scanFolder } from "../tree/scan-folder.js";
-import { completed, subtree, type Tree } from "../tree/tree.js";
+import { GIT_FOLDER, isInGitFolder, LEFT_OUT, scanFolder } from "../tree/scan-folder.js";
+import { completed, isWithin, subtree, type Tree } from "../tree/tree.js";
 import { type Filters, filterOf, findTasks, listLoaderOf, TASK_FILES } from "./dataset.js";
 import type { FolderLoader, FormatOptions } from "./format.js";
 import { FORMATS } from "./index.js";
@@ -75,8 +76,12 @@ export async function loadTask(location: string, options: LoadOptions = {}): Pro
 }
 
 async function loadFolder(folder: string, options: LoadOptions): Promise<Task> {
-  const files = new TaskFiles(await scanFolder(resolve(folder), LIMITS.taskFolder), folder);
-  return taskFromFiles(files, basename(resolve(folder)), options);
+  const root = resolve(folder);
+  const keepsRepositories = FORMATS.some(
+    ({ folder: loader }) => loader?.keepsRepositories && existsSync(join(root, loader.marker)),
+  );
+  const files = new TaskFiles(await scanFolder(root, LIMITS.taskFolder, { keepsRepositories }), folder);
+  return taskFromFiles(files, basename(root), options);
 }
 
 /** Reads a task from an archive's entries. They may all lie in one folder, as `tar c my-task` leaves them. */
@@ -84,8 +89,11 @@ export function taskFromArchive(entries: Tree, options: LoadOptions = {}): Promi
   const device = entries.find(({ type }) => type === "deleted");
   if (device) throw new ProctorError("bad_archive", `The archive's entry ${device.path} is a device.`);
   // macOS's tar adds a "._" file of attributes beside each entry.
-  const isNoise = (part: string) => LEFT_OUT.includes(part) || part === ".proctor" || part.startsWith("._");
-  const tree = completed(entries.filter(({ path }) => !path.split("/").some(isNoise)));
+  const isNoise = (part: string) =>
+    part !== GIT_FOLDER && (LEFT_OUT.includes(part) || part === ".proctor" || part.startsWith("._"));
+  const tree = completed(
+    entries.filter(({ path }) => !isWithin(path, GIT_FOLDER) && !path.split("/").some(isNoise)),
+  );
   const [only, ...others] = tree.filter(({ path }) => !path.includes("/"));
   const top = only?.type === "folder" && others.length === 0 ? only.path : undefined;
   return taskFromFiles(new TaskFiles(top ? subtree(tree, top) : tree, ""), top ?? "task", options);
@@ -106,8 +114,13 @@ async function loadList(path: string, options: LoadOptions): Promise<Task[]> {
   return loader ? loader.load(path, options) : [];
 }
 
-async function taskFromFiles(files: TaskFiles, folderName: string, options: LoadOptions): Promise<Task> {
-  const task = await (await folderLoaderOf(files, options)).load(files, options, folderName);
+async function taskFromFiles(found: TaskFiles, folderName: string, options: LoadOptions): Promise<Task> {
+  const loader = await folderLoaderOf(found, options);
+  // The task's own history holds its tests and its solution.
+  const isLeftOut = (path: string) =>
+    loader.keepsRepositories ? isWithin(path, GIT_FOLDER) : isInGitFolder(path);
+  const kept = found.tree.filter(({ path }) => !isLeftOut(path));
+  const task = await loader.load(new TaskFiles(kept, found.folder), options, folderName);
   const { images: aliases = {} } = options;
   return Object.keys(aliases).length === 0 ? task : { ...task, id: contentHash(task.id, aliases), aliases };
 }

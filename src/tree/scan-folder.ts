@@ -8,8 +8,12 @@ import { codeOf, messageOf, ProctorError } from "../errors.js";
 import { formatTreeLimits, LIMITS, type TreeLimits } from "../limits.js";
 import { type Entry, sorted, type Tree } from "./tree.js";
 
-/** Never part of a task or a submission: history can hold the answer, and byte code can belie its source. */
-export const LEFT_OUT = [".git", "__pycache__"];
+export const GIT_FOLDER = ".git";
+
+/** Left out of tasks and submissions: history can hold the answer, and byte code can belie its source. */
+export const LEFT_OUT = [GIT_FOLDER, "__pycache__"];
+
+export const isInGitFolder = (path: string): boolean => path.split("/").includes(GIT_FOLDER);
 
 /** A folder with this file is a store, which holds the API token and other tasks' private files. */
 export const STORE_FILE = "proctor.db";
@@ -20,8 +24,15 @@ async function hashFile(path: string): Promise<string> {
   return hash.digest("hex");
 }
 
-/** Lists a folder's files, folders and links. No link is followed. */
-export async function scanFolder(root: string, limits: TreeLimits): Promise<Tree> {
+/**
+ * Lists a folder's files, folders and links. No link is followed. With `keepsRepositories`, each `.git` in a subfolder
+ * is listed too. The folder's own never is.
+ */
+export async function scanFolder(
+  root: string,
+  limits: TreeLimits,
+  { keepsRepositories = false } = {},
+): Promise<Tree> {
   const found: Entry[] = [];
   let bytes = 0;
 
@@ -31,7 +42,9 @@ export async function scanFolder(root: string, limits: TreeLimits): Promise<Tree
       if (names.includes(STORE_FILE)) return;
       found.push({ type: "folder", path: folder, mode: 0o755 });
     }
-    for (const name of names.filter((name) => !LEFT_OUT.includes(name))) {
+    const isKept = (name: string) =>
+      !LEFT_OUT.includes(name) || (name === GIT_FOLDER && keepsRepositories && folder !== "");
+    for (const name of names.filter(isKept)) {
       const path = folder === "" ? name : `${folder}/${name}`;
       const source = join(root, path);
       const stats = await lstat(source);

@@ -1,6 +1,8 @@
 import { describe, expect, onTestFinished, test } from "vitest";
+import { taskFromArchive } from "../../src/formats/load-task.js";
 import { loadTask } from "../../src/index.js";
 import { MiB } from "../../src/limits.js";
+import { fileOf } from "../../src/tree/tree.js";
 import { folderOf, unique } from "../support/folders.js";
 import { harborFiles, harborTask } from "../support/harbor-task.js";
 
@@ -36,6 +38,37 @@ describe("task.toml", () => {
       ["tests/key.txt", "tests/test.sh"],
       ["solve.sh"],
     ]);
+  });
+
+  const REPOSITORIES = { ".git/HEAD": "", "environment/repo/.git/HEAD": "", "tests/.git/HEAD": "" };
+  const uploaded = (prefix: string) =>
+    taskFromArchive(
+      Object.entries(harborFiles({}, REPOSITORIES)).map(([path, text]) =>
+        fileOf(prefix + path, String(text)),
+      ),
+    );
+
+  test.each([
+    ["a folder", () => harborTask({}, REPOSITORIES)],
+    ["an archive", () => uploaded("")],
+    ["an archive with one folder", () => uploaded("sample/")],
+  ])("the repositories in the build context and the tests keep their .git: %s", async (_, load) => {
+    const task = await load();
+    expect([task.dockerfile.context, task.private].map(paths)).toEqual([
+      ["Dockerfile", "repo/.git/HEAD"],
+      ["tests/.git/HEAD", "tests/test.sh"],
+    ]);
+  });
+
+  test("the task's own history does not change its id", async () => {
+    const named = { task: { name: "org/sample" } };
+    expect((await harborTask(named, { ".git/HEAD": "" })).id).toBe((await harborTask(named)).id);
+  });
+
+  test("a native task keeps no .git, even if it also has a task.toml", async () => {
+    const yaml = "task: {name: a, description: b}\ngrader: {command: c}";
+    const task = await harborTask({}, { "task.yaml": yaml, "seed/a": "", "seed/.git/HEAD": "" });
+    expect(paths(task.seed)).toEqual(["a"]);
   });
 
   test.each([

@@ -164,3 +164,11 @@ class ClientTest(unittest.IsolatedAsyncioTestCase):
                 Path(folder, name).touch()
             with tarfile.open(fileobj=io.BytesIO(pack_task(Path(folder)))) as tar:
                 self.assertEqual(tar.getnames(), [".", "./seed", "./seed/a", "./task.yaml"])
+
+    def test_an_upload_of_a_harbor_task_keeps_inner_repositories_but_not_its_own(self) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            for name in ("task.toml", ".git/HEAD", "tests/.git/HEAD"):
+                Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+                Path(folder, name).touch()
+            with tarfile.open(fileobj=io.BytesIO(pack_task(Path(folder)))) as tar:
+                self.assertEqual([each.name for each in tar if each.isfile()], ["./task.toml", "./tests/.git/HEAD"])

@@ -12,7 +12,7 @@ async function hasNoNativeConfig(files: TaskFiles): Promise<boolean> {
 
 /** Harbor's format: a folder with a task.toml, whose tests/test.sh grades the agent's whole system. */
 export const harbor: TaskFormat = {
-  folder: { marker: TOML, matches: hasNoNativeConfig, load: loadHarborTask },
+  folder: { marker: TOML, keepsRepositories: true, matches: hasNoNativeConfig, load: loadHarborTask },
   owns: (task) => task.harbor !== undefined,
   compile: compileHarborTask,
 };
