@@ -6,6 +6,7 @@ import pLimit from "p-limit";
 import { ProctorError } from "../errors.js";
 import { unlessAborted } from "../unless-aborted.js";
 import { engineCall, statusOf, unlessMissing } from "./client.js";
+import { hasDefaultBridge } from "./default-bridge.js";
 import { isAbandoned, type Labels, OWNER, ownedLabels, SNAPSHOT } from "./labels.js";
 
 export interface VolumeMount {
@@ -94,7 +95,7 @@ export class Containers {
   /** An engine without one would start the container with no network, and say nothing. */
   async #requireBridge(): Promise<void> {
     const networks = await engineCall("list networks", this.#docker.listNetworks());
-    if (networks.some(({ Driver }) => Driver === "bridge")) return;
+    if (hasDefaultBridge(networks)) return;
     const message =
       "`network: bridge` needs an engine with a bridge network, and this one has none. Use `open` or `allow`.";
     throw new ProctorError("bad_request", message);

@@ -2,6 +2,7 @@ import type { Readable } from "node:stream";
 import type Docker from "dockerode";
 import { messageOf, ProctorError } from "../errors.js";
 import { engineCall, statusOf, unlessMissing } from "./client.js";
+import { hasDefaultBridge } from "./default-bridge.js";
 import type { Log } from "./host-program.js";
 import { isImageName } from "./image-name.js";
 import { isAbandoned, type Labels, OWNER, ownedLabels, SNAPSHOT } from "./labels.js";
@@ -122,7 +123,7 @@ export class Images {
         labels: ownedLabels(),
         version: this.#hasBuildKit ? "2" : undefined,
         // An engine without a bridge has no other way to reach a package index.
-        networkmode: networks.some(({ Driver }) => Driver === "bridge") ? undefined : "host",
+        networkmode: hasDefaultBridge(networks) ? undefined : "host",
         forcerm: true,
         abortSignal: deadline,
       });

@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { hasDefaultBridge } from "../../../src/engine/default-bridge.js";
 import { asRoot, onEachBackend, ROOT_SYSTEM } from "../../support/backends.js";
 import { taskOf, unique } from "../../support/folders.js";
 import { imageOf } from "../../support/images.js";
@@ -175,7 +176,7 @@ print(socket.gethostname(), os.environ["HOSTNAME"], oct(os.umask(0)))`;
   });
 
   test("`bridge` gives a real interface, or says that the engine has no such network", async () => {
-    const hasBridge = (await docker.listNetworks()).some(({ Driver }) => Driver === "bridge");
+    const hasBridge = hasDefaultBridge(await docker.listNetworks());
     const outcome = await proctor.startSandbox({ image: "proctor/base", network: "bridge" }).then(
       (bridged) =>
         asRoot(bridged, "ls /sys/class/net; getent hosts sandbox > /dev/null && echo named").finally(() =>
