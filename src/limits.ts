@@ -15,6 +15,8 @@ export const LIMITS = {
   taskFolder: { files: 100_000, bytes: 4 * GiB },
   upload: { files: 50_000, bytes: 512 * MiB },
   submission: { files: 20_000, bytes: 256 * MiB },
+  /** Beside a submission's own limit, for what .gitignore lists. */
+  ignoredOutput: { files: 60_000, bytes: 256 * MiB },
   pathDepth: 100,
   pathBytes: 3 * KiB,
   nesting: 32,

@@ -43,6 +43,7 @@ var applets = map[string]applet{
 	"write":       {1, writeFile},
 	"pack":        {1, pack},
 	"unpack":      {1, unpack},
+	"relink":      {0, relink},
 	"seal":        {3, seal},
 	"own":         {2, own},
 	"keep":        {1, keep},

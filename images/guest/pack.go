@@ -30,6 +30,8 @@ type packRequest struct {
 	Skip     []string `json:"skip"`
 	MaxFiles int      `json:"maxFiles"`
 	MaxBytes int64    `json:"maxBytes"`
+	// If set, what it covers does not count against those limits.
+	Allowance *allowance `json:"allowance"`
 }
 
 type packer struct {
@@ -58,14 +60,26 @@ func pack(args []string) error {
 			return err
 		}
 	}
+	if a := p.Allowance; a != nil {
+		a.ignores, a.groups = newGitignores(p.Folder), map[string]*changeGroup{}
+	}
 	// Against a baseline, a folder that is gone is one whose every file was deleted.
 	if info, missing := os.Lstat(p.Folder); p.Baseline == "" || missing == nil && info.IsDir() {
 		if err := p.walk("", false); err != nil {
 			return err
 		}
 	}
-	for name := range p.unseen {
-		if err := p.add(&tar.Header{Typeflag: tar.TypeChar, Name: name}); err != nil {
+	for name, old := range p.unseen {
+		whiteout := &tar.Header{Typeflag: tar.TypeChar, Name: name}
+		if p.Allowance.setAside(whiteout, old.Mode.IsDir(), false) {
+			continue
+		}
+		if err := p.write(whiteout); err != nil {
+			return err
+		}
+	}
+	if p.Allowance != nil {
+		if err := p.packSetAside(); err != nil {
 			return err
 		}
 	}
@@ -124,11 +138,13 @@ func (p *packer) visit(name string, info fs.FileInfo, suspect bool) error {
 	same := known && old.Mode == info.Mode()
 	stat := info.Sys().(*syscall.Stat_t)
 	header := &tar.Header{Name: name, Mode: int64(info.Mode().Perm()), ModTime: info.ModTime(), Uid: int(stat.Uid), Gid: int(stat.Gid)}
+	// The other formats round times to whole seconds, which hides the order in which files were written.
+	header.Format = tar.FormatPAX
 	switch {
 	case info.IsDir():
 		delete(p.unseen, name)
 		if header.Typeflag = tar.TypeDir; !same {
-			if err := p.add(header); err != nil {
+			if err := p.add(header, false); err != nil {
 				return err
 			}
 		}
@@ -141,32 +157,47 @@ func (p *packer) visit(name string, info fs.FileInfo, suspect bool) error {
 			return err
 		}
 		header.Typeflag, header.Linkname = tar.TypeSymlink, target
-		return p.add(header)
+		return p.add(header, false)
 
 	case info.Mode().IsRegular():
 		delete(p.unseen, name)
-		if same && old.Size == info.Size() {
-			if !suspect && old.Modified == info.ModTime().Unix() {
-				return nil
-			}
-			if hash, err := hashFile(full); err != nil || hash == old.Hash {
-				return err
-			}
+		header.Typeflag, header.Size = tar.TypeReg, info.Size()
+		if !same || old.Size != info.Size() {
+			return p.add(header, false)
 		}
-		return p.addFile(full, header)
+		sameTime := old.Modified == info.ModTime().Unix()
+		if sameTime && !suspect {
+			return nil
+		}
+		hash, err := hashFile(full)
+		if err != nil || sameTime && hash == old.Hash {
+			return err
+		}
+		// A new time alone is a change too. After an edit was built and then undone, it tells make to build again.
+		return p.add(header, hash == old.Hash)
 	}
 	// FIFOs, sockets and devices are not part of an archive.
 	return nil
 }
 
-func (p *packer) addFile(full string, header *tar.Header) error {
-	file, info, err := openRegular(full, syscall.O_NOFOLLOW)
+func (p *packer) add(header *tar.Header, onlyTime bool) error {
+	if p.Allowance.setAside(header, header.Typeflag == tar.TypeDir, onlyTime) {
+		return nil
+	}
+	return p.write(header)
+}
+
+func (p *packer) write(header *tar.Header) error {
+	if header.Typeflag != tar.TypeReg {
+		return p.writeHeader(header)
+	}
+	file, info, err := openRegular(path.Join(p.Folder, header.Name), syscall.O_NOFOLLOW)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	header.Typeflag, header.Size = tar.TypeReg, info.Size()
-	if err := p.add(header); err != nil {
+	header.Size = info.Size()
+	if err := p.writeHeader(header); err != nil {
 		return err
 	}
 	if _, err = io.CopyN(p.archive, file, header.Size); err == io.EOF {
@@ -175,7 +206,7 @@ func (p *packer) addFile(full string, header *tar.Header) error {
 	return err
 }
 
-func (p *packer) add(header *tar.Header) error {
+func (p *packer) writeHeader(header *tar.Header) error {
 	p.MaxFiles--
 	p.MaxBytes -= header.Size
 	if p.MaxFiles < 0 || p.MaxBytes < 0 {

@@ -19,12 +19,15 @@ type unpacker struct {
 	owner *account
 	// Each entry gets the owner and the time that the archive gives it.
 	asPacked bool
+	// A file gets the time in its PAX record, if it has one.
+	keepsTimes bool
 }
 
-// unpack is the applet `unpack FOLDER [OWNER]`. It lays the tar on stdin over a folder.
+// unpack is the applet `unpack FOLDER [OWNER [times]]`. It lays the tar on stdin over a folder.
 // It never writes through a link, so nothing lands outside. A whiteout (see pack) deletes.
 func unpack(args []string) error {
 	u := unpacker{root: args[0], asPacked: len(args) > 1 && args[1] == "="}
+	u.keepsTimes = len(args) > 2 && args[2] == "times"
 	if len(args) > 1 && !u.asPacked {
 		owner, err := lookupUser(args[1])
 		if err != nil {
@@ -140,11 +143,11 @@ func (u unpacker) place(header *tar.Header, content io.Reader) error {
 	if err != nil {
 		return err
 	}
-	if !u.asPacked {
-		return u.hand(path)
-	}
-	if header.Typeflag == tar.TypeReg {
+	if header.Typeflag == tar.TypeReg && (u.asPacked || u.keepsTimes && header.PAXRecords["mtime"] != "") {
 		err = os.Chtimes(path, header.ModTime, header.ModTime)
+	}
+	if !u.asPacked {
+		return errors.Join(err, u.hand(path))
 	}
 	return errors.Join(err, os.Lchown(path, header.Uid, header.Gid))
 }

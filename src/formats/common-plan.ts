@@ -80,7 +80,8 @@ export function worktreePlan(
     prompt: task.prompt,
     timeout: agents.timeout,
     solution: task.solution && { files: task.solution, env: {} },
-    capture: { kind: workspace.snapshot },
+    capture:
+      workspace.snapshot === "system" ? { kind: "system" } : { kind: "worktree", history: workspace.history },
     grader,
     gradingTimeout: settings.timeout,
     live: settings.live,

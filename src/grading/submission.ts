@@ -27,6 +27,8 @@ export interface CollectedArtifacts {
 export interface Captured {
   /** The files that the attempt stores: how the worktree differs from the seed, or the artifacts. */
   changes: Tree;
+  /** Paths that were not captured: ignored output that did not fit, and `.git` if git could not read it. */
+  leftOut?: string[];
   /** All of the agent's files. Whoever grades the submission disposes of it. */
   system?: Snapshot;
   collected?: CollectedArtifacts;

@@ -1,33 +1,11 @@
-import { codeOf, failureOf, ProctorError } from "../errors.js";
-import {
-  GRADER_LAYER,
-  type GraderInputs,
-  type GraderSoftware,
-  graderImage,
-  SUBMISSION_USER,
-} from "../image/grader-image.js";
+import { GRADER_LAYER, type GraderInputs, type GraderSoftware, graderImage } from "../image/grader-image.js";
 import { PRIVATE_MOUNT, privateVolume } from "../image/private-volume.js";
 import { reusableImage, WRITABLE } from "../image/reusable-image.js";
 import { containerPlanOf, Sandbox } from "../sandbox/sandbox.js";
-import { WORKSPACE } from "../task/task.js";
-import { packTree } from "../tree/pack-tree.js";
-import type { Tree } from "../tree/tree.js";
 import type { Graded, StepGrader, TaskImages } from "./grader.js";
 import { type Grading, graderResources, OVERHEAD, waitedForJudges } from "./grading.js";
-import { screenChanges } from "./screen-changes.js";
-import { handOverWorktree, onSnapshot, undoing } from "./system-grader.js";
-
-async function placeChanges(sandbox: Sandbox, changes: Tree, signal?: AbortSignal): Promise<void> {
-  if (changes.length === 0) return;
-  try {
-    await sandbox.files.unpack(WORKSPACE, packTree(changes), { owner: SUBMISSION_USER, signal });
-  } catch (cause) {
-    if (codeOf(cause) !== "bad_request") throw cause;
-    throw new ProctorError("bad_submission", `The submission was refused: ${failureOf(cause).message}`, {
-      cause,
-    });
-  }
-}
+import { placeSubmission } from "./place-submission.js";
+import { onSnapshot } from "./system-grader.js";
 
 /**
  * Builds a grader that works on a task's worktree, in a container where the agent never ran. The container starts from
@@ -42,7 +20,7 @@ export async function buildWorktreeGrader(
   run: (grading: Grading) => Promise<Graded>,
   software?: GraderSoftware,
 ): Promise<StepGrader> {
-  const { timeout, protect, isolation, expose } = task.config.grader;
+  const { timeout, isolation, expose } = task.config.grader;
   const volume = privateVolume(task);
   const [image] = await Promise.all([graderImage(builder, task, agent, software), backend.prepare(volume)]);
   const container = containerPlanOf({
@@ -58,14 +36,13 @@ export async function buildWorktreeGrader(
     isolation: isolation === "strict" && expose.length > 0 ? "user" : isolation,
     container,
     mountPoints: [PRIVATE_MOUNT, GRADER_LAYER],
-    async grade({ changes: submitted, answer, system, neighbours }, { attempt, inspect, signal }) {
-      const { changes, ignored } = screenChanges(submitted, protect);
+    async grade(submission, { attempt, inspect, signal }) {
+      const { answer, system, neighbours } = submission;
       const ttl = timeout && timeout + OVERHEAD;
       // The image's HOME may be the worktree, where root's programs would find the submission's start-up files.
       const spec = { ...container, hosts: neighbours?.hosts, ignoresImageHome: true, ttl, signal };
       await using sandbox = await (system ? system.start(onSnapshot(spec)) : Sandbox.start(host, spec));
-      await placeChanges(sandbox, system ? undoing(task.seed, ignored) : changes, signal);
-      if (system) await handOverWorktree(sandbox, signal);
+      const ignored = await placeSubmission(sandbox, task, submission, signal);
       await neighbours?.admit(sandbox);
 
       const grading = { sandbox, task, host: host.engine.host, answer, attempt, signal, questions: [] };

@@ -80,10 +80,20 @@ async function withNode(builder: Builder, parent: Image): Promise<Image> {
   });
 }
 
+/** Variables that let git use the worktree's repository even if `grader.protect` gave the top folder to root. */
+function trustingWorktree(variables: Record<string, string>): Record<string, string> {
+  const index = Number(variables.GIT_CONFIG_COUNT) || 0;
+  return {
+    GIT_CONFIG_COUNT: String(index + 1),
+    [`GIT_CONFIG_KEY_${index}`]: "safe.directory",
+    [`GIT_CONFIG_VALUE_${index}`]: WORKSPACE,
+  };
+}
+
 /** What `proctor-run` reads: images/guest/submitted.go. */
 function submittedSettings(
   { engine }: Builder,
-  { config: { grader, environment } }: GraderInputs,
+  { config: { grader, environment, workspace } }: GraderInputs,
   agent: Image,
 ): string {
   const variables = variablesOf(agent);
@@ -92,6 +102,7 @@ function submittedSettings(
     ...cpuVariables(agent, environment.cpus, engine.info.cpus),
     PYTHONPATH: [PYTHON_KIT, variables.PYTHONPATH].filter(Boolean).join(":"),
     ...(grader.expose.length > 0 && { PROCTOR_PRIVATE: PRIVATE }),
+    ...(workspace.history && trustingWorktree(variables)),
   };
   const entries = Object.entries(env).map(([name, value]) => `${name}=${value}`);
   return JSON.stringify({ user: SUBMISSION_USER, env: entries, allowLinks: grader.allow_links });

@@ -4,7 +4,8 @@ import { formatScore, table } from "../format.js";
 import { MiB } from "../limits.js";
 import type { Attempt } from "../store/records.js";
 import type { Store } from "../store/store.js";
-import { contentOf, type Entry, findFile } from "../tree/tree.js";
+import { isInGitFolder } from "../tree/scan-folder.js";
+import { contentOf, type Entry, findFile, identityOf } from "../tree/tree.js";
 
 // Attempts read the same to an agent in its sandbox and to the author outside.
 
@@ -49,6 +50,9 @@ async function changesOf(store: Store, attempt: Attempt): Promise<string> {
   for (const after of await store.trees.get(attempt.submission)) {
     const before = originals.get(after.path);
     if (!holdsText(before) && !holdsText(after)) continue;
+    const isOnlyTouched =
+      before?.type === "file" && after.type === "file" && identityOf(before) === identityOf(after);
+    if (isOnlyTouched || isInGitFolder(after.path)) continue;
     if (diff.length > DIFF_BYTES || Date.now() > deadline) return `${diff}The rest is too long to show.\n`;
     const [from, to] = [
       holdsText(before) ? `a/${after.path}` : "/dev/null",

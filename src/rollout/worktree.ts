@@ -3,7 +3,8 @@ import type { ExecResult } from "../sandbox/command.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
 import { WORKSPACE } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
-import { type Tree, withLinksContained } from "../tree/tree.js";
+import { isInGitFolder } from "../tree/scan-folder.js";
+import type { Tree } from "../tree/tree.js";
 
 // Git runs inside the agent's sandbox and as its user. The control plane never opens an agent's repository.
 function runGit(sandbox: Sandbox, script: string, message = ""): Promise<ExecResult> {
@@ -24,6 +25,7 @@ export async function replaceWorktree(sandbox: Sandbox, changes: Tree, message: 
   const { exitCode, stderr } = await runGit(sandbox, `${COMMIT} && ${toSeed}`, `Before: ${message}`);
   if (exitCode !== 0)
     throw new ProctorError("conflict", `The worktree is unchanged, as git failed: ${stderr.trim()}`);
-  await sandbox.files.unpack(WORKSPACE, packTree(withLinksContained(changes, WORKSPACE).tree));
+  // Links may lead anywhere, because an agent's sandbox holds nothing private.
+  await sandbox.files.unpack(WORKSPACE, packTree(changes.filter(({ path }) => !isInGitFolder(path))));
   await commitWorktree(sandbox, message);
 }

@@ -49,6 +49,14 @@ export interface PackOptions extends AppletOptions {
   only?: string;
   /** @internal Pack only what differs from this record in the sandbox. */
   baseline?: string;
+  /** @internal Room beside `limits` for what .gitignore lists. See images/guest/allowance.go. */
+  allowance?: TreeLimits & { report: string };
+}
+
+export interface UnpackOptions extends AppletOptions {
+  owner?: string;
+  /** @internal With an `owner`, a file gets the time in its PAX record. */
+  keepsTimes?: boolean;
 }
 
 /** A sandbox's files, with the rights of its user. A relative path starts at its working folder. */
@@ -74,11 +82,12 @@ export class SandboxFiles {
 
   /** A tar of a folder's files, folders and links. */
   pack(folder: string, options: PackOptions = {}): AsyncGenerator<Uint8Array> {
-    const { limits = LIMITS.upload, skip, only, noLinks, baseline } = options;
+    const { limits = LIMITS.upload, skip, only, noLinks, baseline, allowance } = options;
     const since = this.sandbox.untouchedUntil;
     const request = {
       folder: this.#resolve(folder),
       baseline,
+      allowance,
       since,
       skip,
       only,
@@ -90,13 +99,13 @@ export class SandboxFiles {
   }
 
   /** Lays a plain tar over a folder. No entry can reach outside it. With an `owner`, root does the work. */
-  async unpack(
-    folder: string,
-    archive: Bytes,
-    options: AppletOptions & { owner?: string } = {},
-  ): Promise<void> {
-    const { owner, user, signal } = options;
-    const args = ["unpack", this.#resolve(folder), ...(owner ? [owner] : [])];
+  async unpack(folder: string, archive: Bytes, options: UnpackOptions = {}): Promise<void> {
+    const { owner, user, keepsTimes, signal } = options;
+    const args = [
+      "unpack",
+      this.#resolve(folder),
+      ...(owner ? [owner, ...(keepsTimes ? ["times"] : [])] : []),
+    ];
     await allBytes(
       runApplet(this.sandbox, args, { user: owner ? ROOT : user, signal, input: chunksOf(archive) }),
     );

@@ -49,7 +49,9 @@ async function maskedTree(tree: Tree, secrets: Secrets | undefined): Promise<Tre
     Buffer.from(masked(bytes.toString("latin1"), Object.fromEntries(pairs)), "latin1");
   return Promise.all(
     tree.map(async (entry) =>
-      entry.type === "file" ? fileOf(entry.path, mask(await contentOf(entry)), entry.mode) : entry,
+      entry.type === "file"
+        ? { ...entry, ...fileOf(entry.path, mask(await contentOf(entry)), entry.mode) }
+        : entry,
     ),
   );
 }

@@ -35,7 +35,9 @@ export const Grade = z.object({
   ignored: z
     .array(z.string())
     .optional()
-    .describe("Changes that were not graded: protected files, links that lead out."),
+    .describe(
+      "Changes that were not graded: protected files, links that lead out, ignored output that did not fit.",
+    ),
   log: z.string().optional().describe("What the grader printed. It is for the task's author: show no agent."),
 });
 export type Grade = z.output<typeof Grade>;

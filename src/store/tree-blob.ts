@@ -25,5 +25,5 @@ export async function readTree(db: Db, table: "tasks" | "trees", id: string): Pr
     if (!row) return undefined;
     slices.push(Buffer.from(row.slice));
   } while (slices.at(-1)?.length === SLICE);
-  return readArchive(Readable.from(slices), LIMITS.taskFolder);
+  return readArchive(Readable.from(slices), LIMITS.taskFolder, { times: "recorded" });
 }

@@ -87,6 +87,7 @@ const Workspace = z.object({
   setup: or(z.array(ShellLine), []),
   repo_path: or(z.string(), "."),
   snapshot: or(z.enum(["worktree", "system"]), "worktree"),
+  history: or(z.boolean(), false),
 });
 
 const Agents = z.object({

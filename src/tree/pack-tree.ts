@@ -16,8 +16,10 @@ const SMALL = { files: 16, bytes: 64 << 10 };
 function headerOf(entry: Entry): Partial<Header> & { name: string } {
   const common = { name: entry.path, uid: 0, gid: 0, mtime: MODIFIED };
   switch (entry.type) {
-    case "file":
-      return { ...common, type: "file", mode: entry.mode, size: entry.size };
+    case "file": {
+      const time = entry.modified !== undefined && { pax: { mtime: entry.modified.toFixed(6) } };
+      return { ...common, type: "file", mode: entry.mode, size: entry.size, ...time };
+    }
     case "folder":
       return { ...common, type: "directory", mode: entry.mode };
     case "link":

@@ -52,6 +52,22 @@ function entryOf(header: Header, content: Buffer, earlier: Map<string, Entry>): 
   }
 }
 
+/** The latest time that Go can set, which is in the year 2262. */
+const LATEST = 9e9;
+
+/** A file's modification time, to the microsecond. */
+function timeOf({ pax, mtime }: Header, times: ReadOptions["times"]): number | undefined {
+  const recorded = (pax as { mtime?: string } | null | undefined)?.mtime;
+  if (!times || (times === "recorded" && recorded === undefined)) return undefined;
+  const seconds = Number(recorded ?? mtime.getTime() / 1000);
+  return Math.abs(seconds) < LATEST ? Number(seconds.toFixed(6)) : undefined;
+}
+
+export interface ReadOptions {
+  /** Which files keep their modification times: all, or those that have a PAX record for it. By default, none do. */
+  times?: "all" | "recorded";
+}
+
 async function* gunzippedIfNeeded(source: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
   const start = await readHead(source, 2);
   const [{ head }, whole] = [start, rejoined(start)];
@@ -61,7 +77,11 @@ async function* gunzippedIfNeeded(source: AsyncIterable<Uint8Array>): AsyncGener
 }
 
 /** Reads an untrusted tar, plain or gzip, into memory. Nothing is written to this machine's disk. */
-export async function readArchive(source: AsyncIterable<Uint8Array>, limits: TreeLimits): Promise<Tree> {
+export async function readArchive(
+  source: AsyncIterable<Uint8Array>,
+  limits: TreeLimits,
+  { times }: ReadOptions = {},
+): Promise<Tree> {
   const tooLarge = () =>
     new ProctorError("too_large", `The archive is over the limit of ${formatTreeLimits(limits)}.`);
   const entries = new Map<string, Entry>();
@@ -88,7 +108,11 @@ export async function readArchive(source: AsyncIterable<Uint8Array>, limits: Tre
       if (isRoot) continue;
       bytes += entry.type === "file" ? entry.size : 0;
       if (++files > limits.files || bytes > limits.bytes) throw tooLarge();
-      entries.set(entry.path, entry);
+      const modified = timeOf(stream.header, times);
+      entries.set(
+        entry.path,
+        entry.type === "file" && modified !== undefined ? { ...entry, modified } : entry,
+      );
     }
   };
 

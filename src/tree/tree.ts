@@ -11,6 +11,8 @@ export interface FileEntry {
   hash: string;
   /** The content, or the path of a file on this machine that has it. */
   source: Buffer | string;
+  /** The modification time in seconds since 1970. Only files that were captured from a worktree have one. */
+  modified?: number;
 }
 
 export type Entry =
@@ -91,8 +93,21 @@ export function identityOf(entry: Entry): string {
   return JSON.stringify(entry, ["type", "path", "mode", "hash", "target"]);
 }
 
+const SECONDS_IN_DAY = 86_400;
+
+/**
+ * Of modification times, only the day and the order of the files count. Build tools depend on the order, and equal work
+ * still has one hash.
+ */
 export function hashTree(tree: Tree): string {
-  return contentHash(sorted(tree).map(identityOf));
+  const entries = sorted(tree);
+  const times = entries
+    .flatMap((entry) =>
+      entry.type === "file" && entry.modified !== undefined ? [[entry.path, entry.modified] as const] : [],
+    )
+    .sort(([, one], [, other]) => one - other)
+    .map(([path, time]) => JSON.stringify([path, Math.floor(time / SECONDS_IN_DAY)]));
+  return contentHash([...entries.map(identityOf), ...times]);
 }
 
 /**

@@ -26,5 +26,11 @@ test("a protected file cannot be replaced by swapping its folder for a link", ()
   expect(screenChanges(changes, ["a/check.py"])).toEqual({
     changes: [changes[2]],
     ignored: ["a", "a/check.py"],
+    outward: [],
   });
+});
+
+test("nothing in a .git folder is placed in the grader's worktree", () => {
+  const changes = [fileOf(".git/config", ""), fileOf("inner/.git/hooks/post-checkout", "")];
+  expect(screenChanges(changes, []).changes).toEqual([]);
 });

@@ -1,5 +1,9 @@
+import { rmSync, truncateSync } from "node:fs";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { worktreeDiff } from "../../src/grading/captures/worktree.js";
+import { folderChanges } from "../../src/grading/folder-changes.js";
+import { MiB } from "../../src/limits.js";
 import { openProctor } from "../support/control-plane.js";
 import { folderOf, taskOf } from "../support/folders.js";
 
@@ -20,12 +24,12 @@ const task = await taskOf(
 async function changesAfter(command: string) {
   await using sandbox = await proctor.startSandbox({ task });
   await sandbox.exec(command);
-  return (await worktreeDiff(sandbox)).map(({ type, path }) => `${type} ${path}`);
+  return (await worktreeDiff(sandbox)).changes.map(({ type, path }) => `${type} ${path}`);
 }
 
 test("a submission is only what differs from the seed", async () => {
   expect(
-    await changesAfter("touch top; git commit -qam x --allow-empty; mkdir __pycache__; mkfifo fifo"),
+    await changesAfter("cat top; git commit -qam x --allow-empty; mkdir __pycache__; mkfifo fifo"),
   ).toEqual([]);
   expect(await changesAfter("echo x > a/file; rm top; mkdir new")).toEqual([
     "file a/file",
@@ -88,7 +92,7 @@ test("a folder is graded in place of the seed, and what setup made stays", async
   );
   const attempt = await proctor.gradeFolder(
     listing,
-    folderOf({ "value.txt": "2", same: "same", out: { link: "/etc/passwd" } }),
+    folderOf({ "value.txt": "2", same: "same", out: { link: "/etc/shadow" } }),
   );
   expect(attempt).toMatchObject({ log: "made:made\nsame:same\nvalue.txt:2\n", ignored: ["out"] });
   expect((await proctor.store.trees.get(attempt.submission)).map(({ path }) => path)).toEqual([
@@ -97,4 +101,21 @@ test("a folder is graded in place of the seed, and what setup made stays", async
     "value.txt",
   ]);
   await expect(proctor.gradeFolder(listing, "absent")).rejects.toThrow("there is no such folder");
+});
+
+test("the grader gets ignored output that has more files than a submission may", async () => {
+  const counting = await taskOf(
+    { grader: { command: 'ls many | wc -l > "$PROCTOR_RESULT"' } },
+    { "seed/.gitignore": "many/\n" },
+  );
+  const rollout = await play(counting, { command: "mkdir many; cd many; seq 20001 | xargs touch" });
+  expect(rollout.score).toBe(20_001);
+});
+
+test("a folder's ignored output does not count against the submission's limit", async () => {
+  const folder = folderOf({ ".gitignore": "*.o\r\n", "a.o": "", "a.c": "" });
+  for (const name of ["a.o", "a.c"]) truncateSync(join(folder, name), 129 * MiB);
+  expect(await folderChanges([], folder)).toHaveLength(3);
+  rmSync(join(folder, ".gitignore"));
+  await expect(folderChanges([], folder)).rejects.toMatchObject({ code: "too_large" });
 });
