@@ -15,7 +15,8 @@ type relinkRequest struct {
 	Folder string `json:"folder"`
 	Owner  string `json:"owner"`
 	Links  []struct {
-		Path   string `json:"path"`
+		Path string `json:"path"`
+		// Without a target, the link is in place already, and may lead out through a link of the image.
 		Target string `json:"target"`
 	} `json:"links"`
 	// Folders in which no file counts as the image's.
@@ -59,6 +60,16 @@ func (r relinkRequest) publicFile(target string) (string, fs.FileInfo) {
 	return real, info
 }
 
+// leadsOut says whether a link in the worktree ends outside it, at anything but a folder.
+func (r relinkRequest) leadsOut(path string) bool {
+	real, err := filepath.EvalSymlinks(path)
+	if err != nil || strings.HasPrefix(real, r.Folder+"/") {
+		return false
+	}
+	info, err := os.Lstat(real)
+	return err == nil && !info.IsDir()
+}
+
 // relink is the applet `relink`. Stdin is a request with the links that lead out of a worktree. It restores
 // those that lead to public files, and prints the indexes of the others as a JSON list.
 func relink([]string) error {
@@ -73,15 +84,24 @@ func relink([]string) error {
 	u := unpacker{root: request.Folder, owner: &owner}
 	refused, copies := []int{}, map[string]string{}
 	for index, link := range request.Links {
-		real, info := request.publicFile(link.Target)
-		isAllowed := info != nil && (request.AsLinks || copies[real] != "" || info.Size() <= request.MaxBytes)
-		if !isAllowed || !filepath.IsLocal(link.Path) || u.reach(link.Path, true) != nil {
+		path := filepath.Join(u.root, link.Path)
+		if link.Target == "" {
+			if !request.leadsOut(path) {
+				continue
+			}
+			link.Target = path
+		}
+		if !filepath.IsLocal(link.Path) || u.reach(link.Path, true) != nil {
 			refused = append(refused, index)
 			continue
 		}
-		path := filepath.Join(u.root, link.Path)
+		real, info := request.publicFile(link.Target)
 		if err := removeAll(path); err != nil {
 			return err
+		}
+		if info == nil || !request.AsLinks && copies[real] == "" && info.Size() > request.MaxBytes {
+			refused = append(refused, index)
+			continue
 		}
 		switch {
 		case request.AsLinks:

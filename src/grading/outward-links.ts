@@ -9,10 +9,11 @@ import { chunksOf } from "../sandbox/files.js";
 import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
 import { WORKSPACE } from "../task/task.js";
 
-/** A link of a submission that leads out of the worktree. Its target is absolute. */
+/** A link of a submission that may lead out of the worktree. */
 export interface OutwardLink {
   path: string;
-  target: string;
+  /** An absolute path. Without it, the link is in place already, and may lead out through a link that the image has. */
+  target?: string;
 }
 
 /** Nothing in these folders is a public file of the image, whatever its mode. */
@@ -29,13 +30,13 @@ export interface RestoreOptions {
   signal?: AbortSignal;
 }
 
-/** Restores the links that lead to a file of the image that anyone may read. Returns the paths of those it restored. */
+/** Restores the links that lead to a file of the image that anyone may read. Returns the paths of those it refused. */
 export async function restoreOutwardLinks(
   sandbox: Sandbox,
   links: readonly OutwardLink[],
   { asLinks, hasOwnFiles, signal }: RestoreOptions,
-): Promise<Set<string>> {
-  if (links.length === 0) return new Set();
+): Promise<string[]> {
+  if (links.length === 0) return [];
   const request = {
     ...{ folder: WORKSPACE, owner: SUBMISSION_USER, links, asLinks, closed: CLOSED },
     // The baseline is the last file to be written to the agent's image.
@@ -45,5 +46,5 @@ export async function restoreOutwardLinks(
   const input = chunksOf(JSON.stringify(request));
   const printed = await allBytes(runApplet(sandbox, ["relink"], { user: ROOT, input, signal }));
   const refused = new Set(z.array(z.int()).parse(JSON.parse(printed.toString())));
-  return new Set(links.filter((_, index) => !refused.has(index)).map(({ path }) => path));
+  return links.filter((_, index) => refused.has(index)).map(({ path }) => path);
 }

@@ -55,12 +55,17 @@ export async function placeSubmission(
   }
   await placeChanges(sandbox, system ? undoing(seed, ignored) : changes, signal);
   if (system) await handOverWorktree(sandbox, signal);
-  const restored = await restoreOutwardLinks(sandbox, outward, {
-    // In these two cases the submission has other ways to make a link, or to replace a program.
-    asLinks: grader.allow_links || system !== undefined,
-    hasOwnFiles: !system && grader.setup.length > 0,
+
+  // In these two cases the submission has other ways to make a link, or to replace a program.
+  const asLinks = grader.allow_links || system !== undefined;
+  const inner = asLinks ? [] : changes.flatMap(({ type, path }) => (type === "link" ? [{ path }] : []));
+  const hasOwnFiles = !system && grader.setup.length > 0;
+  const refused = await restoreOutwardLinks(sandbox, [...inner, ...outward], {
+    asLinks,
+    hasOwnFiles,
     signal,
   });
-  const refused = ignored.filter((path) => !restored.has(path));
-  return [...missing, ...withoutTouched(refused, submitted, seed)];
+  const tried = new Set(outward.map(({ path }) => path));
+  const screened = ignored.filter((path) => !tried.has(path));
+  return [...missing, ...withoutTouched(screened, submitted, seed), ...refused];
 }

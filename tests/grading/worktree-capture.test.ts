@@ -98,8 +98,19 @@ onEachBackend(({ proctor, play, printedBy }) => {
       { path: "late", target: "/tmp/late" },
       { path: "early", target: "/etc/passwd" },
     ];
-    const restored = await restoreOutwardLinks(sandbox, links, { asLinks: false, hasOwnFiles: true });
-    expect([...restored]).toEqual(["early"]);
+    const refused = await restoreOutwardLinks(sandbox, links, { asLinks: false, hasOwnFiles: true });
+    expect(refused).toEqual(["late"]);
+  });
+
+  test("a link cannot reach the image through a link that workspace.setup made", async () => {
+    const setup = ["ln -s /etc/passwd public && ln -s /etc/shadow closed"];
+    const task = await taskOf({ grader, workspace: { setup } }, files);
+    const check =
+      "cmp out /etc/passwd && echo output > out && grep -c ^root: /etc/passwd; test ! -e leak || echo leak";
+    expect(await graded("ln -s public out; ln -s closed leak", check, task)).toMatchObject({
+      log: "1\n",
+      ignored: ["leak"],
+    });
   });
 
   test("a whole system keeps its links to public files, and none to private ones", async () => {
