@@ -1,4 +1,5 @@
 import { describe, expect, onTestFinished, test } from "vitest";
+import { compileHarborTask } from "../../src/formats/harbor/compile.js";
 import { taskFromArchive } from "../../src/formats/load-task.js";
 import { loadTask } from "../../src/index.js";
 import { MiB } from "../../src/limits.js";
@@ -249,4 +250,13 @@ describe("a compose file", () => {
     expect([...paths(task.dockerfile.context), ...paths(task.extras)].join()).not.toMatch(/tests|solution/);
     expect(paths(task.dockerfile.context)).toContain("environment/Dockerfile");
   });
+});
+
+test.each([
+  "['shop.test:127.0.0.1', 'far.test=192.0.2.1', 'two words:127.0.0.1']",
+  "{shop.test: 127.0.0.1, far.test: host-gateway}",
+])("main's extra_hosts name its own loopback address, and any other gets a warning: %s", async (hosts) => {
+  const task = await harborTask({}, composed(`services: {main: {extra_hosts: ${hosts}}}`));
+  expect(compileHarborTask(task).sandbox.ownHostNames).toEqual(["main", "shop.test"]);
+  expect(task.warnings).toEqual([expect.stringContaining("services.main.extra_hosts are ignored")]);
 });

@@ -66,7 +66,16 @@ export function compileHarborTask(task: Task): SandboxTaskPlan {
     throw new ProctorError("bad_task", message);
   }
   const harbor = task.harbor as Harbor;
-  const { steps, strategy, servers, solutionEnv: _, liveIfRunning: __, mounts = [], ...startup } = harbor;
+  const {
+    steps,
+    strategy,
+    servers,
+    solutionEnv: _,
+    liveIfRunning: __,
+    mounts = [],
+    hostNames = [],
+    ...startup
+  } = harbor;
   const common = commonPlan(task);
   const sources = servers.map((server): ToolSource => {
     const prefix = servers.length > 1 ? server.name.replace(/[^\w-]/g, "_").slice(0, 32) : undefined;
@@ -79,7 +88,13 @@ export function compileHarborTask(task: Task): SandboxTaskPlan {
   const [first, ...rest] = steps;
   return {
     ...common,
-    sandbox: { ...common.sandbox, startup, copies, emptyFolders: Object.values(LOGS), ownHostNames: [MAIN] },
+    sandbox: {
+      ...common.sandbox,
+      startup,
+      copies,
+      emptyFolders: Object.values(LOGS),
+      ownHostNames: [MAIN, ...hostNames],
+    },
     tools: { sources: [...common.tools.sources, ...sources] },
     steps: [stepOf(task, harbor, first), ...rest.map((step) => stepOf(task, harbor, step))],
     stepScores: strategy,

@@ -41,6 +41,15 @@ const named = <T extends z.ZodType>(schema: T) =>
     z.record(z.string(), or(schema, {})),
   );
 
+/** A list of `name:address` or `name=address`, or a map. It gives pairs of a name and an address. */
+const hosts = z.preprocess(
+  (value) =>
+    Array.isArray(value)
+      ? value.map((entry) => String(entry).split(/[:=](.*)/s, 2))
+      : Object.entries(isMap(value) ? value : {}),
+  z.array(z.array(z.unknown()).transform(([name, address]) => [String(name), String(address)] as const)),
+);
+
 const refused = (why: string) =>
   z
     .unknown()
@@ -92,6 +101,7 @@ const Service = z.looseObject({
   ports: or(z.array(port), []),
   hostname: maybe(filled),
   container_name: maybe(filled),
+  extra_hosts: hosts,
   networks: named(z.object({ aliases: or(z.array(filled), []) })),
   network_mode: maybe(
     z.enum(["none", "bridge"], "is refused: no container shares a network with the machine or with another"),

@@ -44,6 +44,8 @@ export interface Main extends Omit<Startup, "network"> {
   image?: string;
   build?: Build;
   isOffline?: boolean;
+  /** More names for its own loopback address. */
+  hostNames?: string[];
 }
 
 export interface Composed {
@@ -73,6 +75,9 @@ function limitsOf({
   };
   return Object.fromEntries(Object.entries(all).filter(([, value]) => Number.parseFloat(String(value)) > 0));
 }
+
+const isLoopbackName = ([name, address]: readonly [string, string]) =>
+  address === "127.0.0.1" && /^\w[\w.-]{0,252}$/.test(name);
 
 /** Reads the compose file in a folder of the task, if there is one. `env` is that of task.toml. */
 export async function composedIn(
@@ -143,12 +148,23 @@ export async function composedIn(
   for (const [name, service] of Object.entries(all)) {
     const { health, ...common } = await commonOf(name, service);
     const isOffline = service.network_mode === "none";
+    const ownHosts = name === MAIN ? service.extra_hosts.filter(isLoopbackName) : [];
+    if (ownHosts.length < service.extra_hosts.length)
+      files.warnings.push(
+        `${file}: some of services.${name}.extra_hosts are ignored, because only main's names for 127.0.0.1 are supported.`,
+      );
     if (name === MAIN) {
       const build = Build.optional().safeParse(common.build, { error: explainIssue });
       const [issue] = build.error?.issues ?? [];
       if (issue) throw refuse(`services.main.build.${fieldName(issue.path)} ${issue.message}`);
       const { healthcheck: check } = service;
-      composed.main = { ...common, build: build.data, health, isOffline };
+      composed.main = {
+        ...common,
+        build: build.data,
+        health,
+        isOffline,
+        hostNames: ownHosts.map(([host]) => host),
+      };
       if (check?.disable || check?.test) composed.main.ignoresImageHealth = true;
       const given = limitsOf(service);
       const limits = Resources.safeParse(given, { error: explainIssue });

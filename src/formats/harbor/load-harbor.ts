@@ -159,6 +159,7 @@ export async function loadHarborTask(
   const harbor: Harbor = {
     ...startup,
     ...(own.mounts.length > 0 && { mounts: own.mounts }),
+    ...(main.hostNames?.length ? { hostNames: main.hostNames } : {}),
     liveIfRunning: !isSet("grader.live"),
     steps,
     strategy: toml.multi_step_reward_strategy,

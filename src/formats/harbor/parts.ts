@@ -50,6 +50,8 @@ export interface Mount {
 
 export interface Harbor extends Startup {
   mounts?: Mount[];
+  /** More names for the loopback address of the agent's container. */
+  hostNames?: string[];
   /** Whether processes that are left keep running during the tests. It is off if the user has set `grader.live`. */
   liveIfRunning?: boolean;
   steps: [Step, ...Step[]];
