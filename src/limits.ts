@@ -17,6 +17,8 @@ export const LIMITS = {
   submission: { files: 20_000, bytes: 256 * MiB },
   /** What the engine backend saves beside a commit: the metadata of the changed files, or one volume. */
   fileRecord: 512 * MiB,
+  /** Beside a submission's own limit, for what .gitignore lists. */
+  ignoredOutput: { files: 60_000, bytes: 256 * MiB },
   pathDepth: 100,
   pathBytes: 3 * KiB,
   nesting: 32,

@@ -47,6 +47,7 @@ var applets = map[string]applet{
 	"unpack":      {1, unpack},
 	"record":      {1, record},
 	"replay":      {1, replay},
+	"relink":      {0, relink},
 	"seal":        {3, seal},
 	"own":         {2, own},
 	"keep":        {1, keep},

@@ -1,6 +1,9 @@
 import { describe, expect, onTestFinished, test } from "vitest";
+import { compileHarborTask } from "../../src/formats/harbor/compile.js";
+import { taskFromArchive } from "../../src/formats/load-task.js";
 import { loadTask } from "../../src/index.js";
 import { MiB } from "../../src/limits.js";
+import { fileOf } from "../../src/tree/tree.js";
 import { folderOf, unique } from "../support/folders.js";
 import { harborFiles, harborTask } from "../support/harbor-task.js";
 
@@ -36,6 +39,37 @@ describe("task.toml", () => {
       ["tests/key.txt", "tests/test.sh"],
       ["solve.sh"],
     ]);
+  });
+
+  const REPOSITORIES = { ".git/HEAD": "", "environment/repo/.git/HEAD": "", "tests/.git/HEAD": "" };
+  const uploaded = (prefix: string) =>
+    taskFromArchive(
+      Object.entries(harborFiles({}, REPOSITORIES)).map(([path, text]) =>
+        fileOf(prefix + path, String(text)),
+      ),
+    );
+
+  test.each([
+    ["a folder", () => harborTask({}, REPOSITORIES)],
+    ["an archive", () => uploaded("")],
+    ["an archive with one folder", () => uploaded("sample/")],
+  ])("the repositories in the build context and the tests keep their .git: %s", async (_, load) => {
+    const task = await load();
+    expect([task.dockerfile.context, task.private].map(paths)).toEqual([
+      ["Dockerfile", "repo/.git/HEAD"],
+      ["tests/.git/HEAD", "tests/test.sh"],
+    ]);
+  });
+
+  test("the task's own history does not change its id", async () => {
+    const named = { task: { name: "org/sample" } };
+    expect((await harborTask(named, { ".git/HEAD": "" })).id).toBe((await harborTask(named)).id);
+  });
+
+  test("a native task keeps no .git, even if it also has a task.toml", async () => {
+    const yaml = "task: {name: a, description: b}\ngrader: {command: c}";
+    const task = await harborTask({}, { "task.yaml": yaml, "seed/a": "", "seed/.git/HEAD": "" });
+    expect(paths(task.seed)).toEqual(["a"]);
   });
 
   test.each([
@@ -216,4 +250,13 @@ describe("a compose file", () => {
     expect([...paths(task.dockerfile.context), ...paths(task.extras)].join()).not.toMatch(/tests|solution/);
     expect(paths(task.dockerfile.context)).toContain("environment/Dockerfile");
   });
+});
+
+test.each([
+  "['shop.test:127.0.0.1', 'far.test=192.0.2.1', 'two words:127.0.0.1']",
+  "{shop.test: 127.0.0.1, far.test: host-gateway}",
+])("main's extra_hosts name its own loopback address, and any other gets a warning: %s", async (hosts) => {
+  const task = await harborTask({}, composed(`services: {main: {extra_hosts: ${hosts}}}`));
+  expect(compileHarborTask(task).sandbox.ownHostNames).toEqual(["main", "shop.test"]);
+  expect(task.warnings).toEqual([expect.stringContaining("services.main.extra_hosts are ignored")]);
 });
