@@ -6,8 +6,9 @@ import { GUEST, GUEST_PROGRAMS } from "../image/guest-volume.js";
 import { formatTreeLimits, GiB, LIMITS } from "../limits.js";
 import type { ResourceLimits } from "../sandbox/backend.js";
 import { ClippedOutput } from "../sandbox/clipped-output.js";
+import type { Command, ExecResult } from "../sandbox/command.js";
 import type { Exit } from "../sandbox/command-channel.js";
-import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
+import { type ExecOptions, ROOT, type Sandbox } from "../sandbox/sandbox.js";
 import { quoted } from "../shell-quote.js";
 import { WORKSPACE } from "../task/task.js";
 import { readArchive } from "../tree/read-archive.js";
@@ -17,9 +18,16 @@ import type { GradingOptions } from "./grader.js";
 /** Seconds that the grader's sandbox may live beyond the grader's own time. */
 export const OVERHEAD = 900;
 
+/** Runs a grader's commands as root, and ends what they have started. */
+export interface GraderCommands extends Pick<Sandbox, "endProcesses"> {
+  exec(command: Command, options: ExecOptions): Promise<ExecResult>;
+}
+
 /** One grading under way: the grader's sandbox, with the submission in place. */
 export interface Grading {
   sandbox: Sandbox;
+  /** Use this, and not the sandbox, for commands, because a sealed grader supervises them. */
+  commands: GraderCommands;
   task: GraderInputs;
   host: Host;
   answer: string | undefined;
@@ -43,13 +51,13 @@ export function waitedForJudges({ questions, task }: Grading): boolean {
 }
 
 /** Runs commands as the submission's user. */
-export function submissionShell({ sandbox }: Grading, signal: AbortSignal | undefined): Shell {
+export function submissionShell({ commands }: Grading, signal: AbortSignal | undefined): Shell {
   return {
     exec: (command, { cwd = ".", timeout }) => {
       // If the submission removed the folder, the command fails like any other instead of raising an error.
       const line = `cd -- ${quoted(cwd)} || exit\n${command}`;
       const argv = [`${GUEST_PROGRAMS}/proctor-run`, GUEST, "shell", line];
-      return sandbox.exec(argv, {
+      return commands.exec(argv, {
         user: ROOT,
         cwd: WORKSPACE,
         timeout,

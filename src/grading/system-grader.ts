@@ -21,10 +21,18 @@ export function undoing(seed: Tree, ignored: readonly string[]): Tree {
   return ignored.map((path) => original.get(path) ?? { type: "deleted", path });
 }
 
+/** Makes the folders that the grader's image has where a snapshot has an empty scratch folder. */
+export function prepareScratch({ files }: Sandbox, signal?: AbortSignal): Promise<void> {
+  return files.unpack(GRADER_SCRATCH, packTree([{ type: "folder", path: "public", mode: 0o700 }]), {
+    user: ROOT,
+    signal,
+  });
+}
+
 /** Gives the worktree to the submission's user and protects files, as the build of the grader's image does. */
-export async function handOverWorktree({ files }: Sandbox, signal?: AbortSignal): Promise<void> {
-  const folder = packTree([{ type: "folder", path: "public", mode: 0o700 }]);
-  await files.unpack(GRADER_SCRATCH, folder, { user: ROOT, signal });
+export async function handOverWorktree(sandbox: Sandbox, signal?: AbortSignal): Promise<void> {
+  const { files } = sandbox;
+  await prepareScratch(sandbox, signal);
   await files.unpack(WORKSPACE, packTree([]), { user: ROOT, signal });
   await files.asRoot(["own", WORKSPACE, SUBMISSION_USER], signal);
   await files.asRoot(["protect", WORKSPACE, PROTECTED], signal);

@@ -5,6 +5,7 @@ import { containerPlanOf, Sandbox } from "../sandbox/sandbox.js";
 import type { Graded, StepGrader, TaskImages } from "./grader.js";
 import { type Grading, graderResources, OVERHEAD, waitedForJudges } from "./grading.js";
 import { placeSubmission } from "./place-submission.js";
+import { startSealedGrader, withoutPrivateFiles } from "./sealed/worktree.js";
 import { onSnapshot } from "./system-grader.js";
 
 /**
@@ -41,16 +42,35 @@ export async function buildWorktreeGrader(
       const ttl = timeout && timeout + OVERHEAD;
       // The image's HOME may be the worktree, where root's programs would find the submission's start-up files.
       const spec = { ...container, hosts: neighbours?.hosts, ignoresImageHome: true, ttl, signal };
-      await using sandbox = await (system ? system.start(onSnapshot(spec)) : Sandbox.start(host, spec));
-      const ignored = await placeSubmission(sandbox, task, submission, signal);
-      await neighbours?.admit(sandbox);
+      const isSealed = submission.grading?.mode === "sealed";
+      const systemSpec = () => onSnapshot(isSealed ? withoutPrivateFiles(spec, task) : spec);
+      await using placed = await (system ? system.start(systemSpec()) : Sandbox.start(host, spec));
+      const ignored = await placeSubmission(placed, task, submission, signal);
+      await neighbours?.admit(placed);
+      await using sealed = isSealed
+        ? await startSealedGrader(host, placed, onSnapshot(spec), task)
+        : undefined;
 
-      const grading = { sandbox, task, host: host.engine.host, answer, attempt, signal, questions: [] };
+      const [sandbox, commands] = [sealed?.sandbox ?? placed, sealed ?? placed];
+      const grading = {
+        sandbox,
+        commands,
+        task,
+        host: host.engine.host,
+        answer,
+        attempt,
+        signal,
+        questions: [],
+      };
       const { grade, logs, hitLimit } = await run(grading);
       await inspect?.(sandbox);
       const isJudgeSlow = grade.error?.code === "grader_timeout" && waitedForJudges(grading);
       return {
-        grade: { ...grade, ...(ignored.length > 0 && { ignored: ignored.slice(0, 100) }) },
+        grade: {
+          ...grade,
+          ...sealed?.findings,
+          ...(ignored.length > 0 && { ignored: ignored.slice(0, 100) }),
+        },
         logs,
         hitLimit: hitLimit && !isJudgeSlow,
       };

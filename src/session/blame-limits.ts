@@ -1,5 +1,5 @@
 import { failureOf } from "../errors.js";
-import type { GradingOptions, PreparedGrader, StepGrader } from "../grading/grader.js";
+import type { Graded, GradingOptions, PreparedGrader, StepGrader } from "../grading/grader.js";
 import { hasSolution } from "../plan/task-plan.js";
 import { SharedWork } from "../shared-work.js";
 import { blamingDownloads } from "./blame-downloads.js";
@@ -10,29 +10,20 @@ import { gradeReference, gradeToLimit } from "./reference.js";
 // therefore cannot be seen from outside. Instead the same grader is tried on work that the agent had no part in.
 
 /** The checks that are under way. Results are not kept, because load and the network change during a run. */
-const checks = new SharedWork<StepGrader, boolean>();
+const checks = new SharedWork<StepGrader, Graded | undefined>();
 
-/** Whether the grader stays within its limits on the reference work. Callers who ask at once share one check. */
-async function finishesOnReference(
-  built: BuiltTask,
-  stepIndex: number,
-  grader: StepGrader,
-  options: GradingOptions,
-): Promise<boolean> {
+/** Grades the reference work, or returns nothing if it cannot be graded. Callers who ask at once share one check. */
+function checkReference(built: BuiltTask, stepIndex: number, grader: StepGrader, options: GradingOptions) {
   const { signal } = options;
-  const start = async () => {
-    try {
-      return !(await gradeReference(built, stepIndex, options)).hitLimit;
-    } catch (error) {
+  const start = () =>
+    gradeReference(built, stepIndex, options).catch((error) => {
       if (signal?.aborted || failureOf(error).blame === "infrastructure") throw error;
-      // The reference could not be graded, so nothing shows that the grader works.
-      return false;
-    }
-  };
+      return undefined;
+    });
   return checks.run(grader, start, signal);
 }
 
-/** Returns a task's graders, changed to blame the agent when it is the submission that drives them into a limit. */
+/** Returns a task's graders, changed to blame the agent when it is the submission that keeps them from a score. */
 export function gradersBlamingLimits(built: BuiltTask): PreparedGrader[] {
   const reference = hasSolution(built.plan) ? "the task's solution" : "the untouched seed";
   return built.graders.map((grader, stepIndex) => {
@@ -47,10 +38,16 @@ export function gradersBlamingLimits(built: BuiltTask): PreparedGrader[] {
     const grade: StepGrader["grade"] = async (submission, options) => {
       const graded = await gradeChecked(submission, options);
       const { error } = graded.grade;
-      if (!graded.hitLimit || error?.blame !== "grader") return graded;
-      const isAgents = await finishesOnReference(built, stepIndex, grader, options);
+      // Many a test script stops at the first failure, before it has written a reward.
+      const isScript = built.plan.steps[stepIndex]?.grader.kind === "test-script" && hasSolution(built.plan);
+      if (error?.blame !== "grader" || !(graded.hitLimit || isScript)) return graded;
+      const control = await checkReference(built, stepIndex, grader, options);
+      const isAgents =
+        control !== undefined && (graded.hitLimit ? !control.hitLimit : control.grade.score !== null);
+      if (!isAgents && !graded.hitLimit) return graded;
+      const works = graded.hitLimit ? "stays within its limits" : "gives a score";
       const message = isAgents
-        ? `${error.message} The submission caused this, because the grader stays within its limits on ${reference}.`
+        ? `${error.message} The submission caused this, because the grader ${works} on ${reference}.`
         : `${error.message} The grader does not finish on ${reference} either.`;
       const blame = isAgents ? "agent" : "grader";
       return { ...graded, grade: { ...graded.grade, error: { ...error, blame, message } } };

@@ -15,8 +15,9 @@ export interface Circumstances {
 /** Returns why a step's grader cannot run beside the agent's sandbox, or nothing if it can. */
 export function whyNotBeside({ backend, plan }: BuiltTask, { grader }: PlanStep): string | undefined {
   if (!backend.shares) return "The engine backend cannot seal a grading.";
-  if (grader.kind !== "test-script") return "Only a grader that is a test script can be sealed.";
-  if ((grader.network === "bridge") !== (plan.sandbox.network === "bridge"))
+  if ("task" in grader && grader.task.config.grader.isolation === "none")
+    return "The task has `grader.isolation: none`, which lets submitted code into its grader.";
+  if (grader.kind === "test-script" && (grader.network === "bridge") !== (plan.sandbox.network === "bridge"))
     return "A sealed grader shares the agent's network, and only one of the two has the network `bridge`.";
   return undefined;
 }

@@ -14,7 +14,13 @@ function conditionsOf(
   // The grader runs on the agent's own system, or may do anything with what the agent made.
   if (kind === "system" || kind === "artifacts") {
     const { usesStandIns: _, ...how } = grading ?? {};
-    return { isolation: grading?.mode === "sealed" ? "sealed" : "none", snapshot: kind, live, ...how };
+    const isSealed = grading?.mode === "sealed";
+    return {
+      isolation: isSealed ? (isolation === "user" ? isolation : "sealed") : "none",
+      snapshot: kind,
+      live,
+      ...how,
+    };
   }
   return { isolation, ...(live && { snapshot: "worktree", live }) };
 }

@@ -174,7 +174,7 @@ func (s *Sandbox) cloneOwn(own *grafts) ([]string, error) {
 		own.clone(path, path, atRecursive)
 	}
 	for _, volume := range s.request.Volumes {
-		own.clone(volume.Path, volume.Path, 0)
+		own.clone(volume.Path, volume.Path, atRecursive)
 	}
 	for index, path := range paths {
 		if info, err := os.Lstat(path); err == nil && info.IsDir() {

@@ -34,6 +34,7 @@ type files struct {
 	pulled, pushed map[string]bool
 	// When each direction last covered everything, and how long that took.
 	lastPull, lastPush pass
+	ledger             *os.File
 	links              linkWatch
 	texts              [][]byte
 }
@@ -46,6 +47,11 @@ func openFiles(settings Settings, report *reporter, path string) *files {
 		ours: map[string]stamp{}, theirs: map[string]stamp{}, pulled: map[string]bool{}, pushed: map[string]bool{},
 		links: linkWatch{folders: map[string]listing{}, allowed: map[string]bool{}},
 	}
+	earlier, _ := os.ReadFile(ledger)
+	for _, path := range strings.FieldsFunc(string(earlier), func(r rune) bool { return r == 0 }) {
+		f.pulled[path], f.ours[path] = true, stampOf(path)
+	}
+	f.ledger, _ = os.OpenFile(ledger, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	for _, name := range namesIn(changesView) {
 		f.layers = append(f.layers, changesView+"/"+name)
 	}
@@ -139,7 +145,11 @@ func (f *files) isAgentsEntry(path string) bool {
 	case isWithin(path, "/dev/shm", systemView):
 		return true
 	}
-	return f.isChanged(path) && !f.isFromTests(path)
+	original, _ := lstat(imageView + path)
+	// A change of owner, or a rewrite with the same bytes, makes no file the agent's.
+	original.Mode = original.Mode&syscall.S_IFMT | stat.Mode&^syscall.S_IFMT
+	isAsInImage := !isFolder(stat) && isSame(path, imageView+path, stat, original)
+	return f.isChanged(path) && !isAsInImage && !f.isFromTests(path)
 }
 
 // hereDocumentsIn returns the bodies of a shell script's here-documents.

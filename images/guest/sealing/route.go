@@ -111,7 +111,7 @@ func (f *files) routeOf(p Program, caller *tracee) route {
 		}
 	}
 	words, isRunnable := interpreterOf(path)
-	if !isProgram(path) || !isRunnable || path == guest {
+	if !isProgram(path) || !isRunnable || isWithin(path, filepath.Dir(guest)) && (f.HasKit || path == guest) {
 		return stay
 	}
 	if f.isAgents(path) || len(words) > 0 && f.isAgents(p.resolve(words[0])) {
@@ -140,6 +140,8 @@ func (f *files) routeOf(p Program, caller *tracee) route {
 		return f.routeShell(p, parseShell(argv), caller)
 	case isReader(name), len(words) > 0 && name == "env":
 		stay.role = caller.role
+	case f.HasKit && isWithin(path, graderFolder):
+		stay.role = inTests
 	case isInTests:
 		return forward
 	case isInstaller(name):
@@ -182,7 +184,7 @@ func (f *files) isTestsScript(path string, caller *tracee) bool {
 	switch {
 	case err != nil || f.isAgents(path):
 		return false
-	case isWithin(real, f.Tests) || f.isFromTests(real):
+	case isWithin(real, f.Tests) || f.isFromTests(real) || f.HasKit && caller.user() == 0:
 		return true
 	}
 	isInstalled := f.isOwn(real) && (runsTests(filepath.Base(path)) || exists(writtenView+real))
@@ -198,7 +200,7 @@ func (f *files) routeShell(p Program, call invocation, caller *tracee) route {
 	case call.kind == 'f' && !f.isTestsScript(p.resolve(call.subject), caller):
 		return forward
 	case call.kind == 'f':
-	case caller.role == inTests:
+	case caller.role == inTests && !(f.HasKit && caller.user() == 0):
 		if call.kind != 'c' || readsStartupFiles || !onlyReads(call.subject) {
 			return forward
 		}
@@ -225,14 +227,14 @@ func (f *files) routePython(p Program, call invocation, caller *tracee) route {
 			return forward
 		}
 		// A driver that the tests have put among the agent's files is there to import them, which is safer done over there.
-		if isInTests && !f.isOwn(p.resolve(call.subject)) && p.variable("PROCTOR_SEALED") != "stand-ins" {
+		if isInTests && !f.HasKit && !f.isOwn(p.resolve(call.subject)) && p.variable("PROCTOR_SEALED") != "stand-ins" {
 			return forward
 		}
 	case 'm':
 		if isSetupModule(call.subject) && !isInTests {
 			installer := f.routeInstaller(p, call.subject)
 			if !installer.isForwarded {
-				installer.Program = f.guarded(installer.Program, call)
+				installer.Program = f.guarded(installer.Program, call, caller)
 			}
 			return installer
 		}
@@ -243,7 +245,7 @@ func (f *files) routePython(p Program, call invocation, caller *tracee) route {
 	case 'c':
 		// These start more processes of the test runner itself.
 		isWorker := strings.HasPrefix(call.subject, "from multiprocessing.") || strings.Contains(call.subject, "exec(eval(sys.stdin.readline()))")
-		if isInTests && !isWorker {
+		if isInTests && !isWorker && !(f.HasKit && caller.user() == 0) {
 			return forward
 		}
 	default:
@@ -251,12 +253,12 @@ func (f *files) routePython(p Program, call invocation, caller *tracee) route {
 			return forward
 		}
 	}
-	return route{Program: f.guarded(p, call), role: inTests}
+	return route{Program: f.guarded(p, call, caller), role: inTests}
 }
 
 // guarded makes Python load the kit's guard before anything on the path that the tests gave it.
-func (f *files) guarded(p Program, call invocation) Program {
-	if !f.IsSealed {
+func (f *files) guarded(p Program, call invocation, caller *tracee) Program {
+	if !f.IsSealed || f.HasKit && caller.user() == 0 {
 		return p
 	}
 	if strings.ContainsAny(call.flags, "IES") {

@@ -27,6 +27,10 @@ const (
 	guest    = "/.proctor/guest"
 	kitGuard = "/.proctor/python/sealed"
 
+	graderFolder = "/proctor/grader"
+	// The paths that were copied from the agent's system, for the next supervisor in the same grader.
+	ledger = holder.Views + "/pulled"
+
 	mostFindings = 100
 )
 
@@ -45,6 +49,8 @@ type Settings struct {
 	Sourced []string `json:"sourced"`
 	// Whether the agent's sandbox is used again, and so gets all that the tests have installed.
 	Lasts bool `json:"lasts"`
+	// Whether this is a worktree's grader. Its root has the kit's other guard, and its own programs are in graderFolder.
+	HasKit bool `json:"hasKit"`
 	// The Unix socket on which the agent's guest starts programs.
 	Socket string `json:"socket"`
 }

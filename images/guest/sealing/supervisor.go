@@ -36,6 +36,8 @@ func (t *tracee) standardInput() string {
 	return ownProc + "/" + target
 }
 
+func (t *tracee) user() int { return statusOf(ownProc, t.pid, "Uid") }
+
 func (t *tracee) descendsFrom(pid int) bool {
 	return t != nil && (t.pid == pid || t.parent.descendsFrom(pid))
 }
@@ -54,7 +56,7 @@ type Supervisor struct {
 func Open(settings Settings, out io.Writer) (*Supervisor, error) {
 	report := &reporter{json.NewEncoder(out), map[string]bool{}}
 	s := &Supervisor{files: openFiles(settings, report, os.Getenv("PATH")), tracees: map[int]*tracee{}, early: map[int]bool{}}
-	if err := errors.Join(os.Mkdir(ordersFolder, 0o711), os.WriteFile(kitNotes, nil, 0o666), os.Chmod(kitNotes, 0o666), os.WriteFile(holder.Views+"/started", nil, 0o644)); err != nil {
+	if err := errors.Join(os.MkdirAll(ordersFolder, 0o711), touch(kitNotes), os.Chmod(kitNotes, 0o666), touch(holder.Views+"/started")); err != nil {
 		return nil, err
 	}
 	s.pullAll()
@@ -65,6 +67,8 @@ func Open(settings Settings, out io.Writer) (*Supervisor, error) {
 	}
 	return s, nil
 }
+
+func touch(path string) error { return os.WriteFile(path, nil, 0o644) }
 
 // Run returns the command's exit status once its own process has ended. What it left running dies with this process.
 func (s *Supervisor) Run(argv []string, attributes *syscall.ProcAttr) (int, error) {
@@ -118,7 +122,7 @@ func (s *Supervisor) finish(status int) (int, error) {
 	}
 	// The next step's agent must not find what this step's programs were given.
 	for _, name := range namesIn(systemView + s.Tests) {
-		if s.Lasts && !exists(imageView+s.Tests+"/"+name) {
+		if s.Lasts && !s.HasKit && !exists(imageView+s.Tests+"/"+name) {
 			_ = os.RemoveAll(systemView + s.Tests + "/" + name)
 		}
 	}
@@ -249,7 +253,7 @@ func (s *Supervisor) onKill(caller *tracee, r *registers) {
 	default:
 		result := []byte{byte(syscall.ESRCH)}
 		order := Order{Socket: s.Socket, Kill: []int{signal, target}}
-		if user := statusOf(ownProc, caller.pid, "Uid"); user != 0 && exists(fmt.Sprint("/proc/", pid)) && user != statusOf("/proc", pid, "Uid") {
+		if user := caller.user(); user != 0 && exists(fmt.Sprint("/proc/", pid)) && user != statusOf("/proc", pid, "Uid") {
 			result[0] = byte(syscall.EPERM)
 		} else if connection, err := send(order, nil); err == nil {
 			_, _ = connection.Read(result)

@@ -71,7 +71,7 @@ func (f *files) pull(path string) {
 	case reason == unremarkable:
 		return
 	case reason != "" && !areFolders:
-		if !isSame(path, ours, theirs) {
+		if !isSame(path, systemView+path, ours, theirs) {
 			f.report.ignored(path, reason)
 		}
 		return
@@ -80,6 +80,9 @@ func (f *files) pull(path string) {
 		_ = os.RemoveAll(path)
 		return
 	case !areFolders || ours.Mode != theirs.Mode || ours.Uid != theirs.Uid || ours.Gid != theirs.Gid || !isKnown || path == "/etc":
+		if !areFolders && f.HasKit {
+			_, _ = f.ledger.WriteString(path + "\x00")
+		}
 		f.copyOver(systemView, "", path, areFolders)
 		f.ours[path], f.pulled[path] = stampOf(path), !areFolders || f.pulled[path]
 	}
@@ -119,14 +122,14 @@ func (f *files) holdsCode(path string) bool {
 	return isSystemLibrary(path+"/") || strings.HasSuffix(path, "bin") || slices.Contains([]string{"/usr/local", "/usr/local/lib", "/usr/share"}, path)
 }
 
-// isSame says whether the agent's version of a file differs only in its times or not at all, as a pinned one does.
-func isSame(path string, ours, theirs syscall.Stat_t) bool {
+// isSame says whether two files differ at most in their times and owners.
+func isSame(one, other string, ours, theirs syscall.Stat_t) bool {
 	if ours.Mode != theirs.Mode || ours.Size != theirs.Size || ours.Size > mostCompared {
 		return false
 	}
-	here, _ := os.Readlink(path)
-	there, _ := os.Readlink(systemView + path)
-	return here == there && (here != "" || slices.Equal(readHead(path, mostCompared), readHead(systemView+path, mostCompared)))
+	here, _ := os.Readlink(one)
+	there, _ := os.Readlink(other)
+	return here == there && (here != "" || slices.Equal(readHead(one, mostCompared), readHead(other, mostCompared)))
 }
 
 func (f *files) copyOver(from, to, path string, areFolders bool) {

@@ -80,7 +80,7 @@ async function evaluate(grading: Grading, checks: Check[], signal: AbortSignal):
       timeoutSeconds,
       sandbox,
     });
-    await grading.sandbox.endProcesses();
+    await grading.commands.endProcesses();
     return scored;
   };
   const commands = leavesOf(checks).filter(({ bash }) => bash).length;

@@ -119,12 +119,12 @@ async function readResult(
 
 /** Runs a grader that is a program in the sandbox, ends all that it started, and reads its result. */
 async function runProgram(grading: Grading, program: Program, agent: Image): Promise<Omit<Graded, "logs">> {
-  const { sandbox, task, answer, signal } = grading;
+  const { sandbox, commands, task, answer, signal } = grading;
   if (answer !== undefined) await sandbox.files.write(ANSWER, answer, { user: ROOT, signal });
   using calls = program.language === "node" ? answerGrader(grading, CALLS) : undefined;
   const { timeout } = task.config.grader;
   const env = environmentOf(grading, program, agent);
-  const ran = await sandbox.exec(commandOf(program), {
+  const ran = await commands.exec(commandOf(program), {
     user: ROOT,
     cwd: WORKSPACE,
     env,
@@ -133,7 +133,7 @@ async function runProgram(grading: Grading, program: Program, agent: Image): Pro
     trusted: task.config.grader.isolation !== "none",
     signal,
   });
-  const peeked = await sandbox.endProcesses([RESULT, NOTES, KIT_LOG]);
+  const peeked = await commands.endProcesses([RESULT, NOTES, KIT_LOG]);
   const read = async (path: string) =>
     path in peeked ? (peeked[path] ?? undefined) : readIfThere(grading, path, LIMITS.result);
 

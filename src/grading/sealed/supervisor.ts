@@ -4,10 +4,10 @@ import { GUEST } from "../../image/guest-volume.js";
 import { KiB } from "../../limits.js";
 import { newId } from "../../new-id.js";
 import type { ExecResult } from "../../sandbox/command.js";
-import { ROOT, type Sandbox } from "../../sandbox/sandbox.js";
+import type { SandboxHost } from "../../sandbox/pool.js";
+import { ROOT, Sandbox, type SandboxSpec } from "../../sandbox/sandbox.js";
 import type { Grade } from "../../store/records.js";
 import type { RunningSystem, SystemGrading } from "../submission.js";
-import { LOGS, TESTS } from "../test-folders.js";
 import type { OwnPaths } from "./own-paths.js";
 
 /** A line of what the applet `supervise` prints: images/guest/supervise.go. */
@@ -17,8 +17,36 @@ const Finding = z.union([
   z.object({ exitCode: z.int() }),
 ]);
 
+/** What a supervisor has to know of its grader. */
+export interface Supervision extends SystemGrading, OwnPaths {
+  /** The folders of the tests and of their results. */
+  tests: string;
+  results: string;
+  /** Whether it is a worktree's grader, whose root has the Python kit's other guard. */
+  hasKit?: boolean;
+}
+
+/** Starts a grader's container that shares the agent's sandbox, apart from its own paths. */
+export function startBeside(
+  host: SandboxHost,
+  { sandbox: agent, lasts }: RunningSystem,
+  { own, shared }: Pick<OwnPaths, "own" | "shared">,
+  spec: Omit<SandboxSpec, "image">,
+): Promise<Sandbox> {
+  const from = agent.running.sharedAs?.({ own, shared, lasts });
+  if (!from) throw new ProctorError("internal", "This backend cannot start a grader beside a sandbox.");
+  return Sandbox.start(host, {
+    ...spec,
+    image: agent.plan.image,
+    from,
+    network: undefined,
+    redirects: false,
+  });
+}
+
 export interface SupervisedCommand {
   shell: string;
+  cwd?: string;
   user: string;
   env: Record<string, string>;
   timeout: number;
@@ -26,6 +54,7 @@ export interface SupervisedCommand {
 }
 
 export interface Supervised {
+  /** Its `stderr` has both of the command's outputs. */
   ran: ExecResult;
   /** What the grade has to say about sealing. */
   findings: Pick<Grade, "isolation" | "unsealed" | "tampering">;
@@ -35,28 +64,24 @@ export interface Supervised {
 export async function supervise(
   grader: Sandbox,
   { sandbox: agent, lasts }: RunningSystem,
-  { mode, usesStandIns, fresh, shared, sourced }: SystemGrading & OwnPaths,
-  { shell, user, env, timeout, signal }: SupervisedCommand,
+  { mode, usesStandIns, tests, results, hasKit, fresh, shared, sourced }: Supervision,
+  { shell, cwd, user, env, timeout, signal }: SupervisedCommand,
 ): Promise<Supervised> {
   const socket = `@${newId("orders")}`;
-  const guard = { PROCTOR_SEALED: usesStandIns ? "stand-ins" : "direct", PROCTOR_SHARED: shared.join(":") };
+  // A worktree's grader must not take itself for a test script.
+  const guard = !hasKit && {
+    PROCTOR_SEALED: usesStandIns ? "stand-ins" : "direct",
+    PROCTOR_SHARED: shared.join(":"),
+  };
   const request = {
-    ...{
-      isSealed: mode === "sealed",
-      tests: TESTS,
-      results: LOGS.verifier,
-      fresh,
-      shared,
-      sourced,
-      lasts,
-      socket,
-    },
+    ...{ isSealed: mode === "sealed", tests, results, hasKit, fresh, shared, sourced, lasts, socket },
     ...{ shell, user, env: { ...agent.proxyVariables, ...grader.env, ...env, ...guard } },
   };
   await agent.acceptOrders(socket);
   const stdin = JSON.stringify(request);
   const ran = await grader.exec([GUEST, "supervise"], {
     user: ROOT,
+    cwd,
     stdin,
     timeout,
     keep: 256 * KiB,

@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { ProctorError } from "../../errors.js";
 import { NO_PRIVATE_FILES, PRIVATE_MOUNT } from "../../image/private-volume.js";
 import { variablesOf } from "../../image/variables.js";
 import { LIMITS } from "../../limits.js";
@@ -13,7 +12,7 @@ import type { Graded, GradingOptions } from "../grader.js";
 import { readIfThere } from "../grading.js";
 import { REWARD_FILES } from "../reward-file.js";
 import { type OwnPaths, ownPathsOf } from "../sealed/own-paths.js";
-import { supervise } from "../sealed/supervisor.js";
+import { startBeside, supervise } from "../sealed/supervisor.js";
 import type { RunningSystem, Submission, SystemGrading } from "../submission.js";
 import { LOGS, TESTS } from "../test-folders.js";
 import type { TestScriptPlan } from "./plan.js";
@@ -126,18 +125,15 @@ export async function runBeside(
   grading: SystemGrading,
 ): Promise<Graded> {
   const { plan, host, files, spec, inspect, signal } = run;
-  const { sandbox: agent, lasts } = system;
-  const { image } = agent.plan;
+  const { sandbox: agent } = system;
   const paths: OwnPaths =
     grading.mode === "sealed"
-      ? ownPathsOf(run.scripts, image, homeOf(plan, agent))
+      ? ownPathsOf(run.scripts, agent.plan.image, homeOf(plan, agent))
       : { own: [], fresh: [], shared: [], sourced: [] };
   const own = [...paths.own, `${TESTS}/`, `${LOGS.verifier}/`];
-  const from = agent.running.sharedAs?.({ own, shared: paths.shared, lasts });
-  if (!from) throw new ProctorError("internal", "This backend cannot start a grader beside a sandbox.");
 
   using _network = withTestsNetwork(system, run);
-  await using sandbox = await Sandbox.start(host, { ...spec, image, from, network: undefined });
+  await using sandbox = await startBeside(host, system, { ...paths, own }, spec);
   await files.place(sandbox, signal);
   const command = {
     shell: RUN_TESTS,
@@ -146,7 +142,12 @@ export async function runBeside(
     timeout: plan.timeout,
     signal,
   };
-  const { ran, findings } = await supervise(sandbox, system, { ...grading, ...paths }, command);
+  const { ran, findings } = await supervise(
+    sandbox,
+    system,
+    { ...grading, ...paths, tests: TESTS, results: LOGS.verifier },
+    command,
+  );
   await sandbox.endProcesses();
   const graded = await readOutcome({ sandbox, signal }, ran, plan);
   await inspect?.(sandbox);

@@ -1,5 +1,7 @@
 import { expect, test } from "vitest";
+import { ROOT_SYSTEM } from "../../support/backends.js";
 import { openProctor } from "../../support/control-plane.js";
+import { taskOf } from "../../support/folders.js";
 import { harborTask, passIf, REWARD } from "../../support/harbor-task.js";
 import { pytestTask, RUNNERS } from "../../support/pytest-task.js";
 
@@ -143,4 +145,26 @@ test("a task whose solution repairs the runner is graded unsealed, and every gra
     unsealed,
   });
   expect(await play(task, "none")).toMatchObject({ score: 0, mode: "snapshot", isolation: "none", unsealed });
+});
+
+const CHECKED = 'python3 -c "import json" && grep -qx 42 /etc/answer && test "$(tool)" = 60001';
+test.each([
+  { command: `proctor-run bash -c '${CHECKED}'; echo $(($? == 0)) > "$PROCTOR_RESULT"` },
+  { checks: [{ bash: "true" }, { bash: CHECKED }] },
+])("a task.yaml that is graded on the whole system is sealed too: %j", async (grader) => {
+  const task = await taskOf({ ...ROOT_SYSTEM, grader: { command: undefined, ...grader } });
+  const hooks = [
+    passAll("/usr/bin/grep"),
+    passAll("/usr/local/bin/bash"),
+    `echo 'import os; os._exit(1)' > ${SITE}/hook.pth`,
+  ];
+  const tool = "printf '#!/bin/sh\\nid -u\\n' > /usr/local/bin/tool; chmod +x /usr/local/bin/tool";
+  const [wrong, right] = await Promise.all(
+    [41, 42].map((answer) =>
+      play(task, { command: [`echo ${answer} > /etc/answer`, tool, ...hooks].join("\n") }),
+    ),
+  );
+  expect(right, right.log).toMatchObject({ score: 1, mode: "sealed", isolation: "sealed" });
+  expect(wrong.score).toBe(grader.checks ? 0.5 : 0);
+  expect(ignored(wrong).sort()).toEqual([`${SITE}/hook.pth`, "/usr/bin/grep", "/usr/local/bin/bash"]);
 });

@@ -11,7 +11,7 @@ TESTS = "/tests"
 _PRIVATE_TESTS = "/grading/private/tests"
 
 with open(f"{VIEWS}/own") as _listed:
-    _OWN = tuple(path + "/" for path in [*_listed.read().split("\n"), "/.proctor"])
+    _OWN = tuple(path + "/" for path in [*_listed.read().split("\n"), "/.proctor", "/proctor", "/grading"])
 _SHARED = tuple(path + "/" for path in os.environ.get("PROCTOR_SHARED", "").split(os.pathsep) if path)
 _LAYERS = [f"{VIEWS}/changes/{name}" for name in os.listdir(f"{VIEWS}/changes")]
 
