@@ -23,7 +23,7 @@ export function note(text: string): void {
 
 const GRADED_ON = {
   worktree: "the worktree",
-  system: "a snapshot of the whole system",
+  system: "the whole system",
   artifacts: "the artifacts",
 };
 
@@ -40,6 +40,9 @@ export function describeGrade(
     isolation,
     snapshot,
     live,
+    mode,
+    unsealed,
+    tampering = [],
     warning,
   }: Grade & Pick<Rollout, "warning">,
 ): string {
@@ -50,9 +53,14 @@ export function describeGrade(
     ...(subscores ?? []).map(({ name, value }) => `${name}: ${formatScore(value)}`),
     snapshot &&
       `Graded on: ${GRADED_ON[snapshot]}, with the agent's container ${live ? "in reach" : "out of reach"}.`,
-    isolation &&
-      isolation !== "strict" &&
+    mode && [`Mode: ${mode}.`, unsealed].filter(Boolean).join(" "),
+    (isolation === "user" || isolation === "none") &&
       `Isolation: ${isolation}. The agent may be able to sway this score.`,
+    tampering.length > 0 &&
+      `Ignored in running the tests: ${tampering
+        .slice(0, 10)
+        .map(({ path }) => JSON.stringify(path))
+        .join(", ")}${tampering.length > 10 ? ", and more" : ""}`,
     ignored && `Not graded (protected, or a link that leads out): ${ignored.join(", ")}`,
     error && log && `The grader printed:\n${indented(log.trimEnd().split("\n").slice(-40).join("\n"))}`,
   ];

@@ -64,6 +64,17 @@ function describeCounting({ agentFailures, failures, scored, counted, tasks }: S
   return [sentences.filter(Boolean).join(" ")];
 }
 
+/** Says which tasks could not be sealed, once for each reason. */
+function describeUnsealed(rollouts: Rollout[]): string[] {
+  const tasksOf = new Map<string, Set<string>>();
+  for (const { unsealed, task } of rollouts)
+    if (unsealed) tasksOf.set(unsealed, (tasksOf.get(unsealed) ?? new Set<string>()).add(task));
+  return [...tasksOf].slice(0, 10).map(([reason, tasks]) => {
+    const more = tasks.size > 3 ? ` and ${tasks.size - 3} more` : "";
+    return `Not fully sealed: ${[...tasks].slice(0, 3).join(", ")}${more}. ${reason}`;
+  });
+}
+
 const rounded = (value: number | null | undefined) =>
   value == null ? "-" : String(Number(value.toPrecision(3)));
 
@@ -94,6 +105,7 @@ export function describeRun({ id, status, rollouts, summary }: RunResult): strin
   return [
     ...describeFailures(rollouts),
     ...describeAgents(rollouts),
+    ...describeUnsealed(rollouts),
     scores,
     ...describeCounting(summary),
     `Stored as ${id}.${spent}${rest}`,

@@ -12,6 +12,7 @@ export function outcomeOf(entry: Entry) {
     error: error && { code: error.code, blame: error.blame },
     stopped: entry.stopped,
     isolation: entry.isolation,
+    mode: entry.mode,
     usage: entry.usage,
   };
 }

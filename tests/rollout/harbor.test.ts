@@ -13,8 +13,8 @@ const filesOf = async ({ attempt }) =>
     .filter(({ type }) => type !== "folder")
     .map(({ path }) => path);
 
-describe("grading on a snapshot", () => {
-  test("the tests get the agent's whole system, none of its processes, and an empty folder of rewards", async () => {
+describe("grading a whole system", () => {
+  test("the tests get the agent's whole system, its processes, and an empty folder of rewards", async () => {
     const secret = unique();
     const task = await harborTask(
       {},
@@ -22,7 +22,7 @@ describe("grading on a snapshot", () => {
         "tests/key.txt": secret,
         "tests/test.sh": passIf(
           "id added && test ! -e /usr/bin/git",
-          'test "$(pgrep -c sleep)" = 0',
+          'test "$(pgrep -c sleep)" = 1',
           'test "$(ls /logs/verifier)" = test-stdout.txt',
           'test "$(ls /tests | xargs)" = "key.txt test.sh"',
           "echo kept > /logs/verifier/report.txt",
@@ -34,7 +34,7 @@ describe("grading on a snapshot", () => {
         echo '{"reward": 9}' > /logs/verifier/reward.json; mkdir /tmp/t; touch /tmp/t/planted; ln -s /tmp/t /tests`,
     });
     passes(rollout);
-    expect(rollout).toMatchObject({ snapshot: "system", live: true, isolation: "none" });
+    expect(rollout).toMatchObject({ snapshot: "system", live: true, isolation: "sealed" });
     expect((await printedBy(rollout)).match(/No such file/g)).toHaveLength(3);
     const attempt = await proctor.store.attempts.find(rollout.attempt);
     expect(String(await logOf(proctor.store, attempt, "report.txt"))).toBe("kept\n");
@@ -112,7 +112,7 @@ describe("grading on a snapshot", () => {
     const rollout = await play(await taskOf(config, { end: "5" }), {
       command: "printf 0.7 > /etc/value; touch conftest.py; cat /grading/private/end",
     });
-    expect(rollout).toMatchObject({ score: 0.75, snapshot: "system", live: false, isolation: "none" });
+    expect(rollout).toMatchObject({ score: 0.75, snapshot: "system", live: false, isolation: "sealed" });
     expect(await printedBy(rollout)).toContain("No such file");
   });
 });

@@ -94,7 +94,10 @@ func parsePython(argv []string) (call invocation) {
 func parseShell(argv []string) (call invocation) {
 	at := 1
 	for ; at < len(argv) && len(argv[at]) > 1 && strings.ContainsRune("-+", rune(argv[at][0])); at++ {
-		if word := argv[at]; word == "--login" {
+		if word := argv[at]; word == "--" {
+			at++
+			break
+		} else if word == "--login" {
 			call.flags += "l"
 		} else if !strings.HasPrefix(word, "--") {
 			call.flags += word[1:]

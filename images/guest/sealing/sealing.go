@@ -25,7 +25,7 @@ const (
 	kitNotes = holder.Views + "/notes"
 
 	guest    = "/.proctor/guest"
-	kitGuard = "/.proctor/python/sealed"
+	kitGuard = "/.proctor/python/proctor_kit/sealed"
 
 	graderFolder = "/proctor/grader"
 	// The paths that were copied from the agent's system, for the next supervisor in the same grader.

@@ -64,6 +64,10 @@ func (f *files) pull(path string) {
 	f.theirs[path] = theirs.Ctim
 	isKnown := hasOurs && !f.pulled[path]
 	reason := f.whyIgnored(path, isKnown, hasTheirs && isFolder(theirs) || !hasTheirs && isFolder(ours))
+	// A program that is gone can fool nobody, so the tests see that unless they need it themselves.
+	if reason == replacesProgram && !hasTheirs && !runsTests(filepath.Base(path)) {
+		reason = ""
+	}
 	if reason == "" && isKnown && !areFolders && (isFolder(ours) && f.holdsCode(path) || slices.Contains(f.own, path)) {
 		reason = replacesLibrary
 	}

@@ -13,7 +13,7 @@ import type { OwnPaths } from "./own-paths.js";
 /** A line of what the applet `supervise` prints: images/guest/supervise.go. */
 const Finding = z.union([
   z.object({ path: z.string(), reason: z.string() }),
-  z.object({ unsealed: z.string() }),
+  z.object({ unsealed: z.string().transform((text) => text.replaceAll(/\p{Cc}/gu, " ")) }),
   z.object({ exitCode: z.int() }),
 ]);
 

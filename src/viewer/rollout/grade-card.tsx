@@ -12,6 +12,8 @@ import { oneLine, scoreText, valueText } from "../wording.js";
 
 const ISOLATION: Record<NonNullable<Grade["isolation"]>, string> = {
   strict: "Submitted code ran as a user of its own, away from the private files and the result.",
+  sealed:
+    "The tests ran on programs that the agent could not change, and its own programs ran in its sandbox.",
   user: "Submitted code could forge what a harness reports, and read what is exposed.",
   none: "Submitted code could do anything that the grader can. The agent may have swayed this score.",
 };
@@ -20,6 +22,12 @@ const SNAPSHOT: Record<NonNullable<Grade["snapshot"]>, string> = {
   worktree: "The grader had the worktree.",
   system: "The grader had all of the agent's files.",
   artifacts: "The grader had the artifacts alone.",
+};
+
+const MODE: Record<NonNullable<Grade["mode"]>, string> = {
+  sealed: "It ran beside the agent's system, with the image's programs.",
+  snapshot: "It ran in a container of its own, with the agent's programs.",
+  in_place: "It ran in the agent's own container.",
 };
 
 function Part({ title, children }: { title: string; children: ComponentChildren }) {
@@ -76,6 +84,7 @@ function EvalLog({ attempt, name }: { attempt: string; name: string }) {
 /** The attempt adds its eval logs. */
 export function GradeCard({ grade, attempt }: { grade: Grade; attempt?: WholeAttempt }) {
   const { score, error, feedback, subscores = [], isolation, snapshot, live, ignored, metadata, log } = grade;
+  const { mode, unsealed, tampering = [] } = grade;
   const direction = attempt && `${attempt.direction === "maximize" ? "Higher" : "Lower"} is better`;
   return (
     <Card title="Grade" aside={direction}>
@@ -109,9 +118,16 @@ export function GradeCard({ grade, attempt }: { grade: Grade; attempt?: WholeAtt
           </p>
           {snapshot && (
             <p class="muted">
-              {SNAPSHOT[snapshot]} {live && "The agent's processes were running, and in its reach."}
+              {SNAPSHOT[snapshot]} {mode && MODE[mode]}{" "}
+              {live && "The agent's processes were running, and in its reach."}
             </p>
           )}
+          {unsealed && <Text kind="prose" text={unsealed} />}
+        </Part>
+      )}
+      {tampering.length > 0 && (
+        <Part title="Ignored in running the tests">
+          <Text text={tampering.map(({ path, reason }) => `${oneLine(path)}: ${reason}`).join("\n")} />
         </Part>
       )}
       {ignored && (

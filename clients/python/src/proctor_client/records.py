@@ -59,6 +59,9 @@ class Grade(_Scored, total=False):
     subscores: list[SubScore]
     metadata: dict[str, Any]
     isolation: str
+    mode: str
+    unsealed: str
+    tampering: list[dict[str, str]]
     log: str
 
 
@@ -116,6 +119,7 @@ class TrainingRecord(_Rewarded, total=False):
     error: Cause
     subscores: list[SubScore]
     isolation: str
+    mode: str
     tokens: list[dict[str, Any]]
     subagents: list[dict[str, Any]]
 

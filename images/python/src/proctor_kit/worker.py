@@ -78,7 +78,7 @@ def import_once(name: str, path: str, folders: list[str]) -> Any:
 def find(name: str) -> bool | None:
     """Whether a module is a package, or None if there is no such module."""
     spec = importlib.util.find_spec(name)
-    return spec and spec.submodule_search_locations is not None
+    return None if spec is None else spec.submodule_search_locations is not None
 
 
 def call(function: Any, args: list[Any], keywords: dict[str, Any]) -> tuple[Any, list[Any]]:

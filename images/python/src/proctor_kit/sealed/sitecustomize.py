@@ -13,7 +13,7 @@ if _asked:
     os.environ["PYTHONPATH"] = _asked
 
 try:
-    sys.path.append(os.path.dirname(_here))
+    sys.path.append(os.path.dirname(os.path.dirname(_here)))
     from proctor_kit.sealed.start import start
 
     start()
