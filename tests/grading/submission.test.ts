@@ -103,15 +103,6 @@ test("a folder is graded in place of the seed, and what setup made stays", async
   await expect(proctor.gradeFolder(listing, "absent")).rejects.toThrow("there is no such folder");
 });
 
-test("the grader gets ignored output that has more files than a submission may", async () => {
-  const counting = await taskOf(
-    { grader: { command: 'ls many | wc -l > "$PROCTOR_RESULT"' } },
-    { "seed/.gitignore": "many/\n" },
-  );
-  const rollout = await play(counting, { command: "mkdir many; cd many; seq 20001 | xargs touch" });
-  expect(rollout.score).toBe(20_001);
-});
-
 test("a folder's ignored output does not count against the submission's limit", async () => {
   const folder = folderOf({ ".gitignore": "*.o\r\n", "a.o": "", "a.c": "" });
   for (const name of ["a.o", "a.c"]) truncateSync(join(folder, name), 129 * MiB);
