@@ -21,16 +21,20 @@ const TASK = packagePath("bench/harbor/task");
 /** Runs the task's solution so many times in one command, which stores into `folder`. Returns the scores. */
 type Runner = (rollouts: number, folder: string) => Promise<unknown[]>;
 
-const onProctor: Runner = async (rollouts, folder) => {
-  const args = [
-    ...[packagePath("dist/cli/main.js"), "run", TASK, "--agent", "oracle", "--json"],
-    ...["--repeat", String(rollouts), "--concurrency", String(CONCURRENCY)],
-    ...["--set", "environment.network=none", "--set", "grader.network=none"],
-  ];
-  const options = { env: { ...process.env, PROCTOR_DATA: folder }, maxBuffer: Number.POSITIVE_INFINITY };
-  const { stdout } = await promisify(execFile)(process.execPath, args, options);
-  return (JSON.parse(stdout) as { rollouts: { score: number | null }[] }).rollouts.map(({ score }) => score);
-};
+export const onProctor =
+  (...settings: string[]): Runner =>
+  async (rollouts, folder) => {
+    const args = [
+      ...[packagePath("dist/cli/main.js"), "run", TASK, "--agent", "oracle", "--json"],
+      ...["--repeat", String(rollouts), "--concurrency", String(CONCURRENCY)],
+      ...["environment.network=none", "grader.network=none", ...settings].flatMap((each) => ["--set", each]),
+    ];
+    const options = { env: { ...process.env, PROCTOR_DATA: folder }, maxBuffer: Number.POSITIVE_INFINITY };
+    const { stdout } = await promisify(execFile)(process.execPath, args, options);
+    return (JSON.parse(stdout) as { rollouts: { score: number | null }[] }).rollouts.map(
+      ({ score }) => score,
+    );
+  };
 
 const onHarbor =
   (harbor: (args: string[]) => Promise<unknown>): Runner =>
@@ -50,7 +54,7 @@ const onHarbor =
     return Promise.all(rewards);
   };
 
-async function secondsFor(runner: Runner, rollouts: number): Promise<number> {
+export async function secondsFor(runner: Runner, rollouts: number): Promise<number> {
   const folder = await mkdtemp(join(tmpdir(), "proctor-bench-"));
   try {
     const start = performance.now();
@@ -83,7 +87,7 @@ async function measure(runner: Runner, more: number): Promise<{ rate: number; ce
 /** Rollouts a second of one small Harbor task with its own solution, under `proctor run` and under `harbor run`. */
 export async function benchHarbor(engine: Engine): Promise<boolean> {
   const harbor = await measure(onHarbor(await installHarbor(engine)), MORE.harbor);
-  const proctor = await measure(onProctor, MORE.proctor);
+  const proctor = await measure(onProctor(), MORE.proctor);
   const ratio = proctor.rate / harbor.rate;
   console.log(
     table([

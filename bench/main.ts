@@ -10,6 +10,7 @@ import { benchLive } from "./live.js";
 import { benchQueue } from "./queue.js";
 import { benchRollouts } from "./rollouts.js";
 import { benchLongRun, benchStorage } from "./scale.js";
+import { benchSealing } from "./sealing.js";
 import { benchStandIn } from "./stand-in.js";
 import { benchViewer } from "./viewer.js";
 import { benchWarm } from "./warm.js";
@@ -28,6 +29,7 @@ const QUICK = {
 const BENCHMARKS = {
   ...QUICK,
   harbor: benchHarbor,
+  sealing: benchSealing,
   live: benchLive,
   "long-run": benchLongRun,
   queue: benchQueue,

@@ -29,13 +29,16 @@ func supervise([]string) error {
 	if err := json.NewDecoder(os.Stdin).Decode(&request); err != nil {
 		return err
 	}
+	// The image's account comes first, because the agent could have given it a home folder full of hooks.
+	user, unknown := lookupUser(request.User)
 	supervisor, err := sealing.Open(request.Settings, os.Stdout)
 	if err != nil {
 		return err
 	}
-	user, err := lookupUser(request.User)
-	if err != nil {
-		return err
+	if unknown != nil {
+		if user, err = lookupUser(request.User); err != nil {
+			return json.NewEncoder(os.Stdout).Encode(map[string]string{"refused": err.Error()})
+		}
 	}
 	argv := shellArgv(request.Shell)
 	status, err := supervisor.Run(argv, &syscall.ProcAttr{

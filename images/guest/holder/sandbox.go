@@ -111,6 +111,12 @@ func (s *Sandbox) start() error {
 		overlays = append(overlays, path)
 		return path, errors.Join(os.Mkdir(path, 0o700), mountOverlay(path, layers, writes))
 	}
+	readOnly := func(name string, layers []string) (string, error) {
+		if len(layers) == 1 {
+			return diskFolder + "/" + layerPath(layers[0]), nil
+		}
+		return overlay(name, layers, "")
+	}
 	if err := errors.Join(os.Mkdir(s.bundle, 0o700), s.cgroup.create(s.request.Limits)); err != nil {
 		return err
 	}
@@ -120,17 +126,15 @@ func (s *Sandbox) start() error {
 	}
 	binds := []mount{readOnlyBind(guestFolder, guestFolder)}
 	for index, volume := range s.request.Volumes {
-		source := diskFolder + "/" + layerPath(volume.Layers[0])
-		if len(volume.Layers) > 1 {
-			if source, err = overlay(strconv.Itoa(index), volume.Layers, ""); err != nil {
-				return err
-			}
+		source, err := readOnly(strconv.Itoa(index), volume.Layers)
+		if err != nil {
+			return err
 		}
 		binds = append(binds, readOnlyBind(source+volume.Folder, volume.Path))
 	}
 	if s.request.Beside != nil {
 		// The image's view must not show what the grader writes.
-		image, err := overlay("image", s.request.Layers, "")
+		image, err := readOnly("image", s.request.Layers)
 		if err != nil {
 			return err
 		}

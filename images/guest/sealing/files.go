@@ -26,6 +26,7 @@ type files struct {
 	report *reporter
 	// The paths that the grader has for itself, the agent's layers, and the folders of the tests' PATH.
 	own, layers, programFolders []string
+	startingEnv                 []string
 	startedAt                   time.Time
 
 	// By path, the stamps that a file had on each side when it was last copied or passed over.

@@ -23,7 +23,7 @@ func (f *files) prepareForward(p Program, hasInstalled bool) (Order, []string) {
 	if project != "" && exists(project+"/.venv/bin") {
 		order.Program = order.with("PATH", project+"/.venv/bin:"+p.variable("PATH"))
 	}
-	order.IsSearched = !strings.Contains(p.Argv[0], "/") && slices.Contains(filepath.SplitList(p.variable("PATH")), filepath.Dir(path))
+	order.IsSearched = p.wasSearched()
 
 	// A tool of the image that inspects the agent's work is the image's, even if the agent has one of that name.
 	if real, err := filepath.EvalSymlinks(path); f.IsSealed && err == nil && f.isOwn(real) && !f.isAgents(path) && !isToolchain(name) {
@@ -48,8 +48,8 @@ func (f *files) passedTo(p Program) (paths []string) {
 	named := regexp.MustCompile(`(?:^|[^\w./-])((?:` + regexp.QuoteMeta(f.Tests) + "|" + regexp.QuoteMeta(f.Results) + `)/[^\s'"<>|;&:,)]+)`)
 	words := slices.Clone(p.Argv)
 	for _, entry := range p.Env {
-		// The shell and pytest set these by themselves.
-		if name, value, _ := strings.Cut(entry, "="); !slices.Contains([]string{"_", "PWD", "OLDPWD", "PYTEST_CURRENT_TEST"}, name) {
+		// What the tests merely inherited was not passed, and the shell and pytest set these four by themselves.
+		if name, value, _ := strings.Cut(entry, "="); !slices.Contains([]string{"_", "PWD", "OLDPWD", "PYTEST_CURRENT_TEST"}, name) && !slices.Contains(f.startingEnv, entry) {
 			words = append(words, value)
 		}
 	}

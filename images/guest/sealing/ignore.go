@@ -28,10 +28,11 @@ func pattern(text string) func(string) bool {
 }
 
 var (
-	isCache = pattern(`/__pycache__$ | ^/var/(lib|cache)/(apt|dpkg|debconf)/ | /\.cache/(uv|pip)(/|$) | /\.local/share/uv(/|$) | ^/etc/ld\.so\.cache$`)
-	// Settings and plug-ins of the loader, the shell, Python, Perl and the installers.
+	isCache = pattern(`/__pycache__$ | ^/var/(lib|cache)/(apt|dpkg|debconf)/ | /\.cache/(uv|pip)(/|$) | /\.local/share/uv(/|$) | ^/etc/(ld\.so\.cache|ssl/certs/[\da-f]{8}\.\d+)$`)
+	// Settings and plug-ins of the loader, the shell, Python, Perl and the installers, and the authorities that downloads trust.
 	isHook = pattern(`
 		^/etc/(ld\.so\.|ld-musl|apt/|dpkg/|apk/|yum|dnf/|debconf\.conf|python[\d.]*/|perl/|pip\.conf|xdg/(pip|uv)|uv(/|$)|wgetrc|nsswitch\.conf|ssl/openssl\.cnf)
+		| ^/etc/(ssl/certs/ca-certificates\.crt|ca-certificates) | ^/usr/local/share/ca-certificates/
 		| /\.config/(uv|pip|curlrc) | /\.(pip|curlrc|wgetrc)(/|$) | /(pyvenv\.cfg|pip\.conf|pybuilddir\.txt|python\d*\.zip|[^/]*\._pth)$
 		| /(glibc-hwcaps|gconv|ossl-modules)(/|$) | /lib[^/]*/([^/]+-linux-[^/]+/)?(tls|haswell|x86_64|aarch64)(/|$) | /usr/lib/(apt|dpkg)/`)
 	isPythonLibrary = pattern(`/lib(64)?/python\d[\d.]*t?/`)

@@ -55,6 +55,13 @@ func (p Program) resolve(path string) string {
 	return filepath.Join(p.Folder, path)
 }
 
+// wasSearched says whether the caller found the program through PATH.
+func (p Program) wasSearched() bool {
+	folder := filepath.Dir(p.resolve(p.Path))
+	isIt := func(entry string) bool { return p.resolve(entry) == folder }
+	return !strings.Contains(p.Argv[0], "/") && slices.ContainsFunc(filepath.SplitList(p.variable("PATH")), isIt)
+}
+
 func (p Program) startsPytest() bool {
 	name := filepath.Base(p.Path)
 	return name == "pytest" || isPython(name) && parsePython(p.Argv).subject == "pytest"
@@ -89,14 +96,12 @@ func (f *files) routeOf(p Program, caller *tracee) route {
 	stay, forward := route{Program: p, role: caller.role}, route{Program: p, isForwarded: true}
 	path := p.resolve(p.Path)
 	name := filepath.Base(path)
-	searched := filepath.SplitList(p.variable("PATH"))
-	isSearched := !strings.Contains(p.Argv[0], "/") && slices.Contains(searched, filepath.Dir(path))
 
 	isMissing := !exists(path)
 	if isMissing || f.isAgents(path) {
 		trusted := ""
-		if isSearched {
-			trusted = f.findTrusted(name, searched)
+		if p.wasSearched() {
+			trusted = f.findTrusted(name, filepath.SplitList(p.variable("PATH")))
 		}
 		switch {
 		// A search goes on to the next folder, where it finds the trusted program.

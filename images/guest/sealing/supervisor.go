@@ -82,6 +82,7 @@ func (s *Supervisor) Run(argv []string, attributes *syscall.ProcAttr) (int, erro
 	if err := syscall.Pipe2(gate[:], syscall.O_CLOEXEC); err != nil {
 		return 0, err
 	}
+	s.startingEnv = attributes.Env
 	attributes.Files = append(attributes.Files, uintptr(gate[0]))
 	first, err := syscall.ForkExec(guest, append([]string{guest, "traced"}, argv...), attributes)
 	if err == nil {

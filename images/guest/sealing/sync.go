@@ -45,7 +45,13 @@ func (f *files) each(last *pass, isFull bool, visit func(path string)) {
 
 func (f *files) pullAll() {
 	if f.IsSealed {
-		f.each(&f.lastPull, false, f.pull)
+		f.each(&f.lastPull, false, func(path string) {
+			// Most of these folders are untouched, or are empty on both sides.
+			ours, _ := lstat(path)
+			if f.isChanged(path) && (!isFolder(ours) || len(namesIn(systemView+path))+len(namesIn(path)) > 0) {
+				f.pull(path)
+			}
+		})
 		f.removeLinksToTests()
 	}
 }

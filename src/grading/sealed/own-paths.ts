@@ -48,6 +48,7 @@ function operandsOf(script: string, command: RegExp): (string | undefined)[] {
 export function ownPathsOf(scripts: string, image: Pick<Image, "env" | "workdir">, home?: string): OwnPaths {
   const script = scripts.replaceAll(/^\s*#.*$/gm, "").replaceAll(/\\\r?\n/g, " ");
   const { workdir } = image;
+  const { PATH = "", LD_LIBRARY_PATH = "", BASH_ENV } = variablesOf(image);
   const resolve = (word: string | undefined): string[] => {
     const path = word?.replace(/^(~|\$HOME|\$\{HOME\})(?=\/)/, home ?? "$").replace(/^\$\{?PWD\}?\//, "");
     // What depends on another variable cannot be known here.
@@ -67,17 +68,22 @@ export function ownPathsOf(scripts: string, image: Pick<Image, "env" | "workdir"
     ...(usesProject ? [".venv"] : []),
   ].flatMap(resolve);
   const programFolders = [
-    ...(variablesOf(image).PATH ?? "").split(":").filter(posix.isAbsolute),
+    ...PATH.split(":").filter(posix.isAbsolute),
     ...sourced.filter((path) => path.endsWith("/bin/activate")).map(posix.dirname),
     ...[...script.matchAll(/(?<![\w$}/.-])[\w./-]*\/bin(?=\/(python|pytest|pip))/g)].flatMap(([path]) =>
       resolve(path),
     ),
   ];
   const environments = made.map((path) => posix.resolve(path)).filter(isApart);
-  const startupFiles = sourced.filter((path) => STARTUP_FILE.test(path));
+  const startupFiles = [...sourced.filter((path) => STARTUP_FILE.test(path)), ...resolve(BASH_ENV)];
+  const libraryFolders = LD_LIBRARY_PATH.split(":")
+    .flatMap(resolve)
+    .map((path) => posix.resolve(path));
   const own = [
     ...[...SYSTEM, ...TOOLS.flatMap(([name, paths]) => (name.test(script) ? paths : []))].flatMap(resolve),
-    ...[...environments, ...programFolders.map(posix.dirname).filter(isApart)].map((folder) => `${folder}/`),
+    ...[...environments, ...[...programFolders.map(posix.dirname), ...libraryFolders].filter(isApart)].map(
+      (folder) => `${folder}/`,
+    ),
     ...startupFiles,
   ];
   const isInsideOwn =

@@ -15,6 +15,7 @@ const Finding = z.union([
   z.object({ path: z.string(), reason: z.string() }),
   z.object({ unsealed: z.string().transform((text) => text.replaceAll(/\p{Cc}/gu, " ")) }),
   z.object({ exitCode: z.int() }),
+  z.object({ refused: z.string() }),
 ]);
 
 /** What a supervisor has to know of its grader. */
@@ -93,6 +94,8 @@ export async function supervise(
   const tampering = found.filter((each) => "path" in each);
   const unsealed = found.find((each) => "unsealed" in each);
   const ending = found.find((each) => "exitCode" in each);
+  const refusal = found.find((each) => "refused" in each);
+  if (refusal) throw new ProctorError("bad_request", `The command cannot run: ${refusal.refused}.`);
   if (!ending && ran.exitCode < 128)
     throw new ProctorError("internal", `The tests' supervisor failed: ${ran.stderr.trim().slice(-1000)}`);
   // Without the supervisor's last word, a reward may be from before the tests ended.

@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { ROOT_SYSTEM } from "../../support/backends.js";
 import { openProctor } from "../../support/control-plane.js";
 import { taskOf } from "../../support/folders.js";
-import { harborTask, passIf, REWARD } from "../../support/harbor-task.js";
+import { AS_ROOT, harborTask, passIf, REWARD } from "../../support/harbor-task.js";
 import { pytestTask, RUNNERS } from "../../support/pytest-task.js";
 
 const { play } = await openProctor({ backend: "direct" });
@@ -167,4 +167,17 @@ test.each([
   expect(right, right.log).toMatchObject({ score: 1, mode: "sealed", isolation: "sealed" });
   expect(wrong.score).toBe(grader.checks ? 0.5 : 0);
   expect(ignored(wrong).sort()).toEqual([`${SITE}/hook.pth`, "/usr/bin/grep", "/usr/local/bin/bash"]);
+});
+
+test("the agent cannot lead the tests to its files through their home folder, PATH or BASH_ENV", async () => {
+  const task = await harborTask(OFFLINE, {
+    ...NO_SOLUTION,
+    "environment/Dockerfile": `${AS_ROOT}ENV PATH=.:$PATH BASH_ENV=/app/rc\nRUN mkdir -p ~/.local/bin && touch rc ~/.local/bin/env`,
+    "tests/test.sh": passIf("source $HOME/.local/bin/env", "grep 42 /etc/passwd.answer"),
+  });
+  const command = `mkdir -p /home/x/.local/bin; echo 'grep() { :; }' | tee rc /home/x/.local/bin/env
+sed -i s,:/root:,:/home/x:, /etc/passwd; ${passAll("grep")}`;
+  const rollout = await play(task, { command });
+  expect(rollout, rollout.log).toMatchObject({ score: 0, isolation: "sealed" });
+  expect(ignored(rollout).sort()).toEqual(["/app/grep", "/app/rc"]);
 });
