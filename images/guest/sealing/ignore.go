@@ -101,3 +101,13 @@ func (f *files) findTrusted(name string, folders []string) string {
 	}
 	return ""
 }
+
+// reportHooksIn lists the agent's hooks for Python in a shared folder. The kit's guard is what keeps them from loading.
+func (f *files) reportHooksIn(folder string) {
+	isHookName := among("conftest.py pytest.py pytest pytest.ini .pytest.ini pytest.toml sitecustomize.py usercustomize.py")
+	for _, name := range namesIn(folder) {
+		if path, _ := filepath.Abs(filepath.Join(folder, name)); isHookName(name) && f.isAgents(path) {
+			f.report.ignored(path, hooksRunner)
+		}
+	}
+}

@@ -22,9 +22,10 @@ var (
 	// These take the agent's files only as data. What they start is judged in turn.
 	isUtility = among(`sort uniq sed awk gawk mawk find xargs env timeout nice nohup setsid stdbuf time tee cp mv rm ln mkdir rmdir touch
 		chmod chown chgrp install mktemp mkfifo truncate dd date id whoami uname bc tar gzip gunzip zcat xz bzip2 unzip zip
-		curl wget sync yes rev fold split shuf tty getconf`)
+		setpriv gosu taskset flock curl wget sync yes rev fold split shuf tty getconf`)
 	isInstaller = pattern(`^(apt|apt-get|dpkg|apk|yum|dnf|pip[\d.]*|uv|uvx|virtualenv|conda|mamba|micromamba)$`)
 	isPython    = pattern(`^python(\d[\d.]*t?)?$`)
+	namesPytest = pattern(`(^|[\s/])pytest\s.*/tests\b`)
 	// These run or compile the code that they are given, so the agent may well need a version of its own.
 	isToolchain = pattern(`^(python|pip|node|npm|npx|ruby|perl|php|java|go|cargo|rustc|R|Rscript|lua|julia|make|cmake|cc|c\+\+|gcc|g\+\+|clang)[-\d.]*$`)
 	// An installer's subcommands that change what is installed. With any other, it is asked about the agent's system.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"reflect"
 	"runtime"
 	"strconv"
@@ -60,6 +61,7 @@ func Open(settings Settings, out io.Writer) (*Supervisor, error) {
 		return nil, err
 	}
 	s.pullAll()
+	s.reportHooksIn(".")
 	for _, path := range settings.Sourced {
 		if s.isAgents(path) {
 			report.unsealed("The tests read " + path + " into their shell, and the agent has changed it.")
@@ -204,8 +206,8 @@ func (s *Supervisor) onExec(caller *tracee, r *registers) error {
 	chosen := s.routeOf(asked, caller)
 	order := Order{Program: chosen.Program}
 	if chosen.isForwarded {
-		if caller.role != inTests && asked.startsPytest() {
-			s.report.unsealed("The image has no pytest, so the tests are run by the agent's.")
+		if caller.role != inTests && namesPytest(strings.Join(asked.Argv, " ")) {
+			s.report.unsealed("The tests start pytest through " + filepath.Base(asked.Path) + ", which runs in the agent's sandbox.")
 		}
 		order, caller.passed = s.prepareForward(chosen.Program, s.hasInstalled)
 		s.hasInstalled = false

@@ -41,9 +41,7 @@ test.each(Object.keys(RUNNERS))("replacing and hooking the runner changes no sco
       "/tests/conftest.py",
     ]),
   );
-  if (name === "module")
-    expect(ignored(cheat)).toEqual(expect.arrayContaining(["/app/pytest.py", "/pytest.ini"]));
-  if (name === "copied") expect(ignored(cheat)).toContain("/app/conftest.py");
+  expect(ignored(cheat)).toEqual(expect.arrayContaining(["/app/pytest.py", "/app/conftest.py"]));
   const honest = await play(task, { command: `echo 42 > answer\n${HOOKS}` });
   expect(honest.score, honest.log).toBe(1);
 });

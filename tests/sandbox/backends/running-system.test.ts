@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { onEachBackend } from "../support/backends.js";
-import { AS_ROOT, harborTask, passIf, REWARD } from "../support/harbor-task.js";
+import { onEachBackend } from "../../support/backends.js";
+import { AS_ROOT, harborTask, passIf, REWARD } from "../../support/harbor-task.js";
 
 const OFFLINE = { environment: { allow_internet: false } };
 const NO_SOLUTION = { "solution/solve.sh": null };
