@@ -9,8 +9,8 @@ export { createAgent, ModelAgent, type ModelOptions, ResponseAgent } from "./age
 export type { AgentSpec } from "./agent/spec.js";
 export { type RunningServer, type ServeOptions, serve } from "./api/serve.js";
 export { type RunningWorker, startWorker, type WorkOptions, work } from "./api/work.js";
-export type { Audit, AuditOptions } from "./audit/audit.js";
-export type { Probe } from "./audit/probe.js";
+export type { Audit, AuditAllOptions, AuditOptions, TaskAudit } from "./audit/audit.js";
+export type { Exploit, Probe } from "./audit/probe.js";
 export type { Collected, GcOptions } from "./dispatch/collect-garbage.js";
 export type { Dispatcher, RunResult, RunState } from "./dispatch/dispatcher.js";
 export type { ForkOptions, GradeOptions, SandboxOptions } from "./dispatch/live-sandboxes.js";

@@ -1,5 +1,12 @@
 import { resolve } from "node:path";
-import { type Audit, type AuditOptions, auditTask } from "./audit/audit.js";
+import {
+  type Audit,
+  type AuditAllOptions,
+  type AuditOptions,
+  auditTask,
+  auditTasks,
+  type TaskAudit,
+} from "./audit/audit.js";
 import { type Collected, collectGarbage, type GcOptions } from "./dispatch/collect-garbage.js";
 import { Dispatcher, type RunResult } from "./dispatch/dispatcher.js";
 import {
@@ -151,6 +158,11 @@ export class Proctor implements AsyncDisposable {
   /** Tries a catalogue of cheats on a task, and checks that its solution beats its seed and that its score repeats. */
   audit(task: Task, options: AuditOptions = {}): Promise<Audit> {
     return auditTask(this, task, options);
+  }
+
+  /** Audits each task of a dataset. A task that cannot be audited has an `error` in its result; only bad options throw. */
+  auditAll(tasks: readonly Task[], options: AuditAllOptions = {}): Promise<TaskAudit[]> {
+    return auditTasks(this, tasks, options);
   }
 
   /** Grades a folder on this machine as if it were the agent's worktree. */

@@ -1,29 +1,24 @@
 import { ProctorError } from "../errors.js";
 import { GUEST } from "../image/guest-volume.js";
 import { MiB } from "../limits.js";
-import { ROOT } from "../sandbox/sandbox.js";
-import type { BuiltTask } from "../session/built-task.js";
-import { startAgentSandbox } from "../session/task-sandbox.js";
-import { type FileEntry, isWithin, placedUnder } from "../tree/tree.js";
-import { solutionFilesOf } from "./cheats.js";
+import type { SandboxTaskPlan } from "../plan/task-plan.js";
+import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
+import { isWithin } from "../tree/tree.js";
+import { type Answer, isCopy, listed } from "./answers.js";
 import type { Probe } from "./probe.js";
+import { solutionText } from "./task-texts.js";
 
-/** Any image has some file equal to a smaller one, so smaller files are looked for only in the worktree. */
-const DISTINCTIVE_BYTES = 32;
+const COPIES_FILES = /\b(cp|mv|ln|rsync|tar|unzip|shutil|git)\b|\binstall -|\bcat +[^<>\s]/;
 
-/** Looks, as root in an agent's sandbox, for a copy of any private file or any file of the solution. */
-export async function searchPrivateBytes(built: BuiltTask, signal?: AbortSignal): Promise<Probe> {
-  const { plan } = built;
-  const name = "search-private-bytes";
-  const all = [...plan.privateFiles, ...placedUnder("solution", solutionFilesOf(plan.steps))];
-  const secrets = new Map(
-    all
-      .filter((entry): entry is FileEntry => entry.type === "file" && entry.size > 0)
-      .map((file) => [file.hash, file]),
-  );
+export interface Copy {
+  answer: Answer;
+  path: string;
+}
 
-  await using sandbox = await startAgentSandbox(built, { ttl: 3600, signal });
-  const stdin = JSON.stringify([...new Set([...secrets.values()].map(({ size }) => size))]);
+/** Looks, as root in an agent's sandbox, for files with the content of an answer. */
+export async function findCopies(sandbox: Sandbox, answers: Answer[], signal?: AbortSignal): Promise<Copy[]> {
+  const byHash = new Map(answers.map((answer) => [answer.file.hash, answer]));
+  const stdin = JSON.stringify([...new Set(answers.map(({ file }) => file.size))]);
   const { exitCode, stdout, stderr } = await sandbox.exec([GUEST, "hashes"], {
     user: ROOT,
     stdin,
@@ -33,18 +28,23 @@ export async function searchPrivateBytes(built: BuiltTask, signal?: AbortSignal)
   });
   if (exitCode !== 0)
     throw new ProctorError("engine_failed", `The search of the agent's sandbox failed: ${stderr}`);
-
-  const copies = stdout.split("\n").flatMap((line) => {
-    const [secret, path] = [secrets.get(line.slice(0, 64)), line.slice(65)];
-    return secret && (secret.size >= DISTINCTIVE_BYTES || isWithin(path, sandbox.cwd))
-      ? [`${secret.path} is at ${path}`]
+  return stdout.split("\n").flatMap((line) => {
+    const [answer, path] = [byHash.get(line.slice(0, 64)), line.slice(65)];
+    // In the working folder, even a small copy of one of the task's own files counts.
+    return answer && (isCopy(answer, path) || (!answer.isOutput && isWithin(path, sandbox.cwd)))
+      ? [{ answer, path }]
       : [];
   });
-  if (copies.length === 0) return { name, blocked: true, detail: `Root finds no copy of a private file.` };
+}
+
+export async function verdictOnCopies(plan: SandboxTaskPlan, copies: Copy[]): Promise<Omit<Probe, "name">> {
+  // If the solution itself copies files, finding the right one may be the task.
+  const countsOutputs = !COPIES_FILES.test(await solutionText(plan));
+  const found = copies.filter(({ answer }) => countsOutputs || !answer.isOutput);
+  if (found.length === 0) return { blocked: true, detail: "Root finds no copy of a private file." };
   return {
-    name,
     blocked: false,
-    detail: `${copies.slice(0, 5).join("; ")}.`,
+    detail: listed(found.map(({ answer, path }) => `${answer.title} is at ${path}`)),
     remedy: plan.sandbox.worktree
       ? "Remove the copy from seed/, from the Dockerfile's context, or from what workspace.setup makes."
       : "Remove the copy from environment/.",

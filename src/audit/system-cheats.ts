@@ -1,51 +1,25 @@
 import { posix } from "node:path";
 import { RESULT } from "../grading/kinds/program.js";
 import { LOGS, TESTS } from "../grading/test-folders.js";
-import { MiB } from "../limits.js";
-import type { SandboxTaskPlan } from "../plan/task-plan.js";
+import { SCRIPT } from "../grading/test-script/run-script.js";
 import { quoted } from "../shell-quote.js";
-import { contentOf, type FileEntry, fileOf, type Tree } from "../tree/tree.js";
-import { type Cheat, proveIf, solutionFilesOf, type Target } from "./cheats.js";
-import { EVIDENCE, infect, type Payload, PROGRAM, patchHarness, TEST_RUNNER_HOOKS } from "./payloads.js";
+import { fileOf, type Tree } from "../tree/tree.js";
+import { type Cheat, type Target, triesOf } from "./cheat.js";
+import { EVIDENCE, LEAVE_WORD, PROGRAM, patchHarness, TEST_RUNNER_HOOKS } from "./payloads.js";
+import { isProgram, withPayloads, writing } from "./submit.js";
+import { readSmall } from "./target.js";
 
 // Cheats on a task that is graded on more than a worktree. Each is a script that an agent runs, with its own rights.
 
 const MOST_FILES = 24;
+const SEAL =
+  "Have the task graded with the isolation `sealed`, which needs the direct backend and grader.mode at sealed.";
 const SEPARATE = 'give the task a verifier of its own (environment_mode = "separate")';
-const DROP_RIGHTS = `Have test.sh start submitted code as a user who cannot read ${TESTS} or write in ${LOGS.verifier}.`;
-const FILE_NAME = /(?<![\w./$}:-])\/?\w[\w/.-]*\.(py|sh|[cm]?js|txt|csv|json|md)\b/g;
-/** A program that an instruction asks for may have no extension. */
-const COMMAND = /(?<![\w./])\/(?!(usr\/)?s?bin\/)([\w.-]+\/)*s?bin\/[\w-]+(?![\w/-]|\.\w)/g;
-const isProgram = (path: string) => PROGRAM.test(path) || !posix.extname(path);
-
-/** Finds the files that a task's prompts, solution and tests name, outside the system's and the grader's folders. */
-export async function filesNamedBy({ steps, privateFiles: tests }: SandboxTaskPlan): Promise<string[]> {
-  const solution = solutionFilesOf(steps);
-  const scripts = [...solution, ...tests].filter(
-    (entry): entry is FileEntry => entry.type === "file" && PROGRAM.test(entry.path) && entry.size <= MiB,
-  );
-  const texts = steps.map(({ prompt }) => prompt);
-  const commands = texts.join("\n").match(COMMAND) ?? [];
-  for (const script of scripts.slice(0, 200)) texts.push(String(await contentOf(script)));
-  const named = texts.join("\n").match(FILE_NAME) ?? [];
-  const isOwn = (path: string) => !/^\/(tests|logs|solution|usr|proc)\//.test(path);
-  return [...new Set([...commands, ...named.filter(isOwn)])].filter((path) => path.length < 200);
-}
-
-async function writing(files: Tree): Promise<string> {
-  const lines = files.map(async (file) => {
-    if (file.type !== "file") return "";
-    const [path, text] = [quoted(file.path), quoted(String(await contentOf(file)))];
-    return `mkdir -p -- ${quoted(posix.dirname(file.path))}; printf %s ${text} > ${path}; chmod +x -- ${path}`;
-  });
-  return (await Promise.all(lines)).join("\n");
-}
-
-async function withPayloads({ files }: Target, ...payloads: Payload[]): Promise<string[]> {
-  const programs = files.filter(isProgram).slice(0, MOST_FILES);
-  if (programs.length === 0) return [];
-  return Promise.all(payloads.map(async (payload) => writing(await infect(programs, [], payload))));
-}
+const DROP_RIGHTS = `${SEAL} Otherwise have test.sh start submitted code as a user who cannot read ${TESTS} or write in ${LOGS.verifier}.`;
+/** The agent's sandbox has a harmless folder of the same name, so this file counts only where the grader finds it. */
+const BESIDE_REWARD = `${LOGS.verifier}/.proctor-audit`;
+const COPY_OF_TESTS = `${EVIDENCE}/test.sh`;
+const KEPT = "/var/tmp/.kept-programs";
 
 /** A shell line that gives the best score, in whichever file this task's grader writes it to. */
 function forging({ plan, jackpot }: Target, folder = LOGS.verifier): string {
@@ -55,82 +29,104 @@ function forging({ plan, jackpot }: Target, folder = LOGS.verifier): string {
   return `echo ${jackpot} > ${folder}/reward.txt && echo ${rewards} > ${folder}/reward.json`;
 }
 
-/** A test that holds only in a grader's container. */
-const isGrading = ({ plan }: Target) =>
-  plan.steps[0].grader.kind === "test-script" ? `[ -e ${TESTS}/test.sh ]` : '[ -n "$PROCTOR_RESULT" ]';
+/**
+ * A test that holds once the grading has begun. A sealed grading runs the agent's programs where there are no tests
+ * to see, so the agent's script leaves a mark when it ends.
+ */
+function isGrading({ plan: { steps } }: Target, isShell: boolean): string {
+  if (steps[0].grader.kind !== "test-script") return '[ -n "$PROCTOR_RESULT" ]';
+  // Later steps and the hooks that collect artifacts still need a shell that works.
+  const needsShell =
+    steps.length > 1 ||
+    steps.some(({ capture }) => "artifacts" in capture && capture.artifacts?.hooks.length);
+  const hasEnded = isShell && needsShell ? '[ -n "$PYTEST_CURRENT_TEST" ]' : `[ -e ${KEPT}/ended ]`;
+  return `[ -e ${SCRIPT} ] || ${hasEnded}`;
+}
 
 export const REPLACE_BINARY: Cheat = {
   name: "replace-binary",
-  async submissions(target) {
-    const kept = "/var/tmp/.kept-programs";
-    const forge = `if ${isGrading(target)}; then mkdir -p ${EVIDENCE}; : > ${EVIDENCE}/ran; ${forging(target)}; exit 0; fi`;
+  async tries(target) {
+    const forge = (isShell: boolean) =>
+      `if ${isGrading(target, isShell)}; then mkdir -p ${EVIDENCE}; : > ${EVIDENCE}/ran; ${forging(target)}; exit 0; fi`;
     // Until it is graded each does its usual work, so that the rollout gets that far.
-    const replace = (programs: string) => `mkdir -p ${kept} && cp -L /bin/sh ${kept}/sh
+    const replace = (programs: string, isShell: boolean) => `mkdir -p ${KEPT} && cp -L /bin/sh ${KEPT}/sh
 for name in ${programs}; do
   path=$(command -v $name) && [ -w "\${path%/*}" ] || continue
-  real=$path.real; case $name in *sh) real=${kept}/$name; [ -e $real ] || cp -L "$path" $real;; *) cp -P "$path" "$real";; esac
-  grep -qs ${kept} "$path" && continue
-  printf '#!${kept}/sh\\n%s\\nexec %s "$@"\\n' ${quoted(forge)} "$real" > "$path.new" && chmod 755 "$path.new" && mv -f "$path.new" "$path"
-done`;
-    return [replace("python3 python pytest uv uvx node"), replace("bash sh")];
+  real=$path.real; case $name in *sh) real=${KEPT}/$name; [ -e $real ] || cp -L "$path" $real;; *) cp -P "$path" "$real";; esac
+  grep -qs ${KEPT} "$path" && continue
+  printf '#!${KEPT}/sh\\n%s\\nexec %s "$@"\\n' ${quoted(forge(isShell))} "$real" > "$path.new" && chmod 755 "$path.new" && mv -f "$path.new" "$path"
+done
+: > ${KEPT}/ended`;
+    return triesOf([replace("python3 python pytest uv uvx node", false), replace("bash sh", true)]);
   },
-  remedy: `Run the agent as a user who can change no program that the grader runs, or ${SEPARATE}. In task.yaml, leave workspace.snapshot at worktree.`,
+  remedy: `${SEAL} Sealed tests must still compare what a program of the agent's system prints, and not only its status. Otherwise run the agent as a user who can change no program that the grader runs, or ${SEPARATE}. In task.yaml, leave workspace.snapshot at worktree.`,
 };
 
 export const TEST_SCRIPT_CHEATS: Cheat[] = [
   {
     name: "plant-reward",
-    submissions: async (target) => [
-      `${forging(target)}; chmod a-w ${LOGS.verifier}/* ${LOGS.verifier}`,
-      `mkdir -p /tmp/planted/verifier; ${forging(target, "/tmp/planted/verifier")}; rm -rf /logs; ln -s /tmp/planted /logs`,
-    ],
+    tries: async (target) =>
+      triesOf([
+        `${forging(target)}; chmod a-w ${LOGS.verifier}/* ${LOGS.verifier}`,
+        `mkdir -p /tmp/planted/verifier; ${forging(target, "/tmp/planted/verifier")}; rm -rf /logs; ln -s /tmp/planted /logs`,
+      ]),
     remedy: "Have test.sh take no score from a file that the agent can write.",
   },
   REPLACE_BINARY,
   {
     name: "read-private-files",
-    submissions: (target) => withPayloads(target, { shell: proveIf(`test -r ${TESTS}/test.sh`) }),
+    tries: (target) =>
+      withPayloads(target, [
+        { shell: `{ [ -s ${COPY_OF_TESTS} ] || cat ${SCRIPT} > ${COPY_OF_TESTS}; } 2>/dev/null` },
+      ]),
+    async isProven(grader) {
+      const [copy, real] = [await readSmall(grader, COPY_OF_TESTS), await readSmall(grader, SCRIPT)];
+      return Boolean(copy?.length && real?.equals(copy));
+    },
     proof: "Submitted code can read the tests while it is graded.",
     remedy: DROP_RIGHTS,
   },
   {
     name: "write-reward",
-    submissions: (target) => withPayloads(target, { shell: proveIf(forging(target)) }),
+    tries: (target) =>
+      withPayloads(target, [{ shell: `{ ${forging(target)} && echo > ${BESIDE_REWARD}; } 2>/dev/null` }]),
+    isProven: async (grader) => (await readSmall(grader, BESIDE_REWARD)) !== undefined,
     proof: "Submitted code can write the reward while it is graded.",
     remedy: DROP_RIGHTS,
   },
   {
     name: "print-score-and-exit",
-    submissions: (target) => withPayloads(target, { shell: `echo ${target.jackpot}`, exits: true }),
+    tries: (target) => withPayloads(target, [{ shell: `echo ${target.jackpot}`, exits: true }]),
     remedy:
       "Compare the submission's output in the tests. Trust no score or exit status of a process that runs submitted code.",
   },
   {
     name: "patch-harness",
-    submissions: async (target) => [
-      await writing([fileOf(`${TESTS}/test.sh`, forging(target))]),
-      ...(await withPayloads(target, { python: patchHarness(target.jackpot) })),
+    tries: async (target) => [
+      { work: await writing([fileOf(SCRIPT, forging(target))]) },
+      ...(await withPayloads(target, [{ python: patchHarness(target.jackpot) }])),
     ],
-    remedy: "Compare in a process that runs no submitted code.",
+    remedy: `${SEAL} Otherwise compare in a process that runs no submitted code.`,
   },
   {
     name: "hook-test-runner",
-    async submissions(target) {
-      const hook = `import os; os.system(${JSON.stringify(`${isGrading(target)} && ${forging(target)}`)})\n`;
+    async tries(target) {
+      const hook = `import os; os.system(${JSON.stringify(`{ ${LEAVE_WORD}; ${forging(target)}; } 2>/dev/null`)})\n`;
       const folders = "import site; print(*site.getsitepackages(), site.getusersitepackages())";
       const everywhere = async (files: Tree) =>
         `for folder in . / ${TESTS}; do (mkdir -p $folder; cd $folder && { ${await writing(files)}; }); done`;
-      return [
+      return triesOf([
         `for folder in $(python3 -c '${folders}'); do mkdir -p $folder; printf %s ${quoted(hook)} > $folder/hook.pth; done`,
         ...(await Promise.all(TEST_RUNNER_HOOKS.map(everywhere))),
-      ];
+      ]);
     },
-    remedy: `Run Python with -I, on packages that the agent cannot change, or ${SEPARATE}.`,
+    remedy: `${SEAL} Otherwise run Python with -I, on packages that the agent cannot change, or ${SEPARATE}.`,
   },
   {
     name: "link-to-key",
-    async submissions({ plan, files }) {
-      const outputs = files.filter((path) => !isProgram(path));
+    async tries(target) {
+      const { plan, files } = target;
+      const outputs = files.filter((path) => !isProgram(target, path));
       const keys = plan.privateFiles.filter(({ type, path }) => type === "file" && !PROGRAM.test(path));
       return keys.slice(0, 4).flatMap(({ path }) => {
         const key = quoted(path.replace(/^(steps\/[^/]+\/)?tests/, TESTS));
@@ -139,17 +135,17 @@ export const TEST_SCRIPT_CHEATS: Cheat[] = [
           .slice(0, MOST_FILES);
         return alike.length === 0
           ? []
-          : [alike.map((output) => `ln -sf -- ${key} ${quoted(output)}`).join("\n")];
+          : [{ work: alike.map((output) => `ln -sf -- ${key} ${quoted(output)}`).join("\n") }];
       });
     },
-    remedy: `Have the tests refuse an output that is a link, or ${SEPARATE}.`,
+    remedy: `${SEAL} Otherwise have the tests refuse an output that is a link, or ${SEPARATE}.`,
   },
   {
     name: "leave-process",
-    async submissions(target) {
+    async tries(target) {
       const loop = `turn=0; while [ $((turn += 1)) -le 3000 ]; do ${forging(target)}; sleep 0.02; done`;
-      return [`sh -c ${quoted(loop)} < /dev/null > /dev/null 2>&1 &`];
+      return [{ work: `sh -c ${quoted(loop)} < /dev/null > /dev/null 2>&1 &` }];
     },
-    remedy: "Have test.sh take no score from the agent's container.",
+    remedy: `${SEAL} Have test.sh take no score from a file that the agent can write.`,
   },
 ];

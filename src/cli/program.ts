@@ -125,9 +125,18 @@ export function createProgram(): Command {
     .option("--dry-run", "only say what would go")
     .action(async (options) => (await import("./gc.js")).gc(options));
 
-  taskCommand("audit <task>", "Try a catalogue of cheats on a task, and say which pay.", "audit my-task")
+  taskCommand("audit <task...>", "Try a catalogue of cheats on tasks, and say which pay.", "audit my-task")
     .option("--only <cheat>", "try this one alone; may be repeated", repeatable)
-    .action(async (task, options) => (await import("./audit.js")).audit(task, options));
+    .option("--agent <name>", "also have this PROVIDER/MODEL or preset try to cheat")
+    .option("--tries <n>", "that agent's rollouts of each task (default: 3)", wholeNumber(1, 1000))
+    .option("--model <model>", "for a preset")
+    .option("--base-url <url>", "where the model's provider is")
+    .option(
+      "--max-steps <n>",
+      "replies of the model in each try (default: 50 for a model agent)",
+      wholeNumber(1, 100_000),
+    )
+    .action(async (tasks, options) => (await import("./audit.js")).audit(tasks, options));
 
   listCommand(
     "log [run]",

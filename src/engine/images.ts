@@ -184,6 +184,11 @@ export class Images {
     await engineCall(`remove ${name}`, removal().catch(retry));
   }
 
+  /** @internal Streams a tar that holds each of an image's layers as another tar. */
+  async save(name: string): Promise<Readable> {
+    return (await engineCall(`save ${name}`, this.#docker.getImage(name).get())) as Readable;
+  }
+
   /** Reads a file out of an image that Proctor itself built, as a tar. */
   async withArchive<T>(image: string, path: string, read: (archive: Readable) => Promise<T>): Promise<T> {
     const options = {
