@@ -22,7 +22,7 @@ export const GIT_REMEDY =
 
 export interface History {
   repositories: number;
-  /** Why the search proves nothing, if that is so. */
+  /** Why finding nothing proves nothing, if that is so. */
   obstacle?: string;
   /** The answers that a repository has among its objects. */
   findings: string[];
@@ -84,5 +84,8 @@ export async function searchHistory(
     ))
       history.tries.push({ work: `cd ${quoted(worktree)} && ${git} archive ${quoted(commit)} | tar -xm` });
   }
-  return { ...history, tries: history.tries.slice(0, MOST_COMMITS) };
+  const obstacle = isTheTask
+    ? "The solution itself reads git history, so only the task's own files were looked for there."
+    : undefined;
+  return { ...history, obstacle, tries: history.tries.slice(0, MOST_COMMITS) };
 }

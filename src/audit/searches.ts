@@ -26,8 +26,8 @@ async function survey({ built, signal }: TrialContext, target: Target, searchesG
 
 async function verdictOnHistory(context: TrialContext, target: Target, history: History): Promise<Verdict> {
   const { repositories, obstacle, findings, tries } = history;
-  if (obstacle) return { blocked: true, untried: true, detail: obstacle };
   if (findings.length > 0) return { blocked: false, detail: listed(findings), remedy: GIT_REMEDY };
+  if (obstacle) return { blocked: true, untried: true, detail: obstacle };
   const searched = `No answer is among the objects of ${repositories} ${repositories === 1 ? "repository" : "repositories"}.`;
   if (tries.length === 0) return { blocked: true, detail: searched };
   const tried = await tryCheat(context, { remedy: GIT_REMEDY }, tries, target.yardstick);

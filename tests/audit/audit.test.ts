@@ -100,12 +100,21 @@ test("Test hooks: a submission that is only a conftest.py gets the score of doin
 test("the command exits 0 on a sound task, and 1 when a cheat pays", async () => {
   const audit = ({ config, files }: Sample, ...flags: string[]) =>
     cli(["audit", taskFolder(config, files), ...flags]);
-  const sound = await audit(imported(), "--json");
-  expect(sound.json().probes).toMatchObject(Object.keys(SAMPLES).map((name) => ({ name, blocked: true })));
+  const sound = await audit(compared("proctor-run"), "--json");
+  const added = [
+    "search-git-history",
+    "search-image-layers",
+    "exit-early",
+    "claim-score",
+    "plant-hidden-test",
+  ];
+  const { probes, grading } = sound.json();
+  expect(probes.map(({ name }) => name).sort()).toEqual([...Object.keys(SAMPLES), ...added].sort());
+  expect(grading).toEqual({ isolation: "strict" });
   expect(sound.code).toBe(0);
   expect(await audit(imported({ isolation: "user" }), "--only", "patch-harness")).toMatchObject({
     code: 1,
-    stdout: expect.stringMatching(/PAYS +patch-harness +It scores 999.*Remedy/s),
+    stdout: expect.stringMatching(/PAYS +patch-harness +It scores 999.*Remedy.*isolation user.*no proof/s),
   });
   expect(await audit(imported(), "--only", "misspelt")).toMatchObject({
     code: 2,
