@@ -3,7 +3,7 @@ import { openProctor } from "../support/control-plane.js";
 import { taskOf, unique } from "../support/folders.js";
 import { AS_ROOT, harborTask, passIf } from "../support/harbor-task.js";
 
-const { proctor } = await openProctor();
+const { proctor } = await openProctor({ backend: "direct" });
 const KEY = unique();
 
 /** The tests run the agent's main.sh by way of `start`, and compare in Python. */
