@@ -51,8 +51,7 @@ export function describeGrade(
     warning,
     feedback,
     ...(subscores ?? []).map(({ name, value }) => `${name}: ${formatScore(value)}`),
-    snapshot &&
-      `Graded on: ${GRADED_ON[snapshot]}, with the agent's container ${live ? "in reach" : "out of reach"}.`,
+    snapshot && `Graded on: ${GRADED_ON[snapshot]}, ${live ? "with" : "without"} the agent's processes.`,
     mode && [`Mode: ${mode}.`, unsealed].filter(Boolean).join(" "),
     (isolation === "user" || isolation === "none") &&
       `Isolation: ${isolation}. The agent may be able to sway this score.`,

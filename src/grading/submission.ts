@@ -38,6 +38,8 @@ export interface RunningSystem {
   sandbox: Sandbox;
   /** Whether the sandbox is used again afterwards. */
   lasts: boolean;
+  /** Whether the task has a later step, which may need what these tests install. */
+  hasNextStep?: boolean;
 }
 
 /** What a capture takes from the agent. */

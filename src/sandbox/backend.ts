@@ -31,21 +31,19 @@ export interface ContainerSpec {
   scratch?: string;
   /** Whether root gets the capabilities that package managers and daemons need, and setuid programs work. */
   isSystem?: boolean;
+  /** For a grader, on a backend that `shares`. The other container's processes can neither see its own nor reach its own paths. */
+  beside?: Sharing;
 }
 
 /** How a grader shares a running container: its files, its network and a view of its processes. */
 export interface Sharing {
+  container: RunningContainer;
   /** The paths for which the grader has its own version, which starts as the image's. A folder's ends with a slash. */
   own: string[];
   /** Folders inside those that it shares after all. */
   shared: string[];
   /** Whether the shared container is used again afterwards. */
   lasts: boolean;
-}
-
-/** Starts containers with other files than their image's. */
-export interface RootSource {
-  fork(spec: ContainerSpec, signal?: AbortSignal): Promise<RunningContainer>;
 }
 
 /** The guest needs these to run commands as any user, to kill them, and to read and own their files. */
@@ -109,7 +107,7 @@ export interface Backend {
   readonly pidsEach: number;
   /** Whether a container is slow enough to start that resetting a used one is worthwhile. */
   readonly reuses: boolean;
-  /** Whether its containers have `sharedAs`. */
+  /** Whether it can start a grader `beside` another container. */
   readonly shares: boolean;
   /** Makes a volume ahead of its first use. */
   prepare(volume: Volume): Promise<void>;
@@ -139,8 +137,6 @@ export interface RunningContainer {
    * with `too_large` if more than `limit` bytes differ from the image.
    */
   snapshot(limit: number, options?: SnapshotOptions): Promise<RootSnapshot>;
-  /** Starts graders beside this container. Its processes can neither see theirs nor reach their own paths. */
-  sharedAs?(sharing: Sharing): RootSource;
   /** Resolves once the container is gone. `isExiting` says that the guest has been told to exit. */
   remove(options: { isExiting: boolean }): Promise<void>;
 }
@@ -152,7 +148,7 @@ export interface SnapshotOptions {
 }
 
 /** A container's root file system at one moment. It outlives that container. */
-export interface RootSnapshot extends RootSource {
+export interface RootSnapshot {
   /** Whether it keeps only what a tar layer can. The container must then live on, so that its guest can record the rest. */
   readonly isLossy?: boolean;
   /** Starts an independent container with these files in place of the image's, and none of the processes. */

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { ProctorError } from "../errors.js";
 import type { Builder } from "../image/build-image.js";
-import { type ContainerSpec, HOSTS, type RootSource, type RunningContainer } from "./backend.js";
+import { type ContainerSpec, HOSTS, type RootSnapshot, type RunningContainer } from "./backend.js";
 import { backendOf } from "./backends/index.js";
 import { FRAME } from "./frames.js";
 import { Pipe } from "./pipe.js";
@@ -53,7 +53,7 @@ export class Container {
   static async start(
     builder: Builder,
     plan: ContainerPlan,
-    { from, signal }: { from?: RootSource; signal?: AbortSignal } = {},
+    { from, signal }: { from?: RootSnapshot; signal?: AbortSignal } = {},
   ): Promise<Container> {
     const { bridged, writable } = plan;
     const running = await (from

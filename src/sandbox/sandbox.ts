@@ -8,7 +8,7 @@ import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Network } from "../task/network.js";
 import { type AppletRequest, AS_APPLET, ROOT } from "./applet.js";
-import { HOSTS, type RootSource, type RunningContainer } from "./backend.js";
+import { HOSTS, type RootSnapshot, type RunningContainer } from "./backend.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, checkCommand, type ExecResult, type SpawnOptions } from "./command.js";
 import { CommandChannel, type Consumer, type SpawnRequest } from "./command-channel.js";
@@ -54,7 +54,7 @@ export interface SandboxSpec extends Omit<ContainerPlan, "bridged">, ProxyHooks 
   /** More names for /etc/hosts, each with its address. */
   hosts?: Record<string, string>;
   /** For a fork: the root file system that it starts with, in place of the image's. */
-  from?: RootSource;
+  from?: RootSnapshot;
   /** Called once its container is gone. */
   onRemoved?(): Promise<void>;
   /** Seconds until it is removed, whatever it is doing. Zero is never. */
@@ -79,6 +79,7 @@ export const containerPlanOf = ({
   scratch,
   isSystem,
   task,
+  beside,
   network,
   redirects = usesProxy(network),
 }: Omit<SandboxSpec, "ttl">): ContainerPlan => ({
@@ -90,6 +91,7 @@ export const containerPlanOf = ({
   scratch,
   isSystem,
   task,
+  beside,
   bridged: network === "bridge",
   redirects: redirects && network !== "bridge",
 });

@@ -7,9 +7,10 @@ import { failureOf } from "../errors.js";
 import { formatScore } from "../format.js";
 import type { SystemGrading } from "../grading/submission.js";
 import { guestFiles } from "../image/guest-volume.js";
+import { masked } from "../mask-secrets.js";
 import { hasSolution } from "../plan/task-plan.js";
 import { SharedWork } from "../shared-work.js";
-import { GradingMode } from "../store/records.js";
+import { type Grade, GradingMode, ungraded } from "../store/records.js";
 import type { BuiltTask } from "./built-task.js";
 import { whyNotBeside } from "./choose-grading.js";
 import { playReference } from "./reference.js";
@@ -42,32 +43,53 @@ export function isAsGood(scores: Scores, expected: Scores, direction: "maximize"
   });
 }
 
+const scoresOf = (grades: Grade[]): Scores => grades.map(({ score }) => score);
+
+function describeFailure({ error, tampering = [], log = "" }: Grade): string {
+  const ignored = tampering.slice(0, 5).map(({ path }) => `Sealing ignored ${JSON.stringify(path)}.`);
+  const lines = [...(error ? [error.message] : []), ...ignored, ...log.trimEnd().split("\n").slice(-15)];
+  return lines.map((line) => `  ${line.slice(0, 300)}`).join("\n");
+}
+
 /** Returns nothing if the solution fails in every mode, as it does while a download is down. */
 async function findGrading(built: BuiltTask, signal?: AbortSignal): Promise<SystemGrading | undefined> {
-  const { steps, direction } = built.plan;
-  const play = async (grading: SystemGrading): Promise<Scores> => {
+  const { name, steps, direction, secrets } = built.plan;
+  const play = async (grading: SystemGrading): Promise<Grade[]> => {
     try {
       const options = { attempt: { agent: "oracle" }, signal };
       return (await playReference({ ...built, grading }, steps.length - 1, options)).map(
-        ({ grade }) => grade.score,
+        ({ grade }) => grade,
       );
     } catch (error) {
       if (signal?.aborted || failureOf(error).blame === "infrastructure") throw error;
-      return steps.map(() => null);
+      return steps.map(() => ungraded(failureOf(error)));
     }
   };
   const strictest = await play(STRICTEST);
-  if (direction === "maximize" && strictest.every((score) => score === 1)) return STRICTEST;
-  const expected = await play({ mode: "in_place" });
+  if (direction === "maximize" && strictest.every(({ score }) => score === 1)) return STRICTEST;
+  const expected = scoresOf(await play({ mode: "in_place" }));
   if (expected.every((score) => !score)) return undefined;
-  if (isAsGood(strictest, expected, direction)) return STRICTEST;
+  const passes = (grades: Grade[]) => isAsGood(scoresOf(grades), expected, direction);
+  const explain = (headline: string, grades: Grade[]) => {
+    const failed = grades.find(
+      (grade, index) => !isAsGood([grade.score], [expected[index] ?? null], direction),
+    );
+    built.host.log(masked(`${name} ${headline}\n${failed && describeFailure(failed)}`, secrets));
+  };
+  if (passes(strictest)) return STRICTEST;
   const sealed = await play(UNPROVEN);
-  if (isAsGood(sealed, expected, direction)) return UNPROVEN;
+  if (passes(sealed)) {
+    explain(
+      "is sealed without stand-ins for the agent's modules, because its solution fails with them.",
+      strictest,
+    );
+    return UNPROVEN;
+  }
 
-  const [low, high] = [sealed, expected].map((scores) => scores.map(formatScore).join(", "));
+  const [low, high] = [scoresOf(sealed), expected].map((scores) => scores.map(formatScore).join(", "));
   const unsealed = `The task's solution scores ${low} when it is sealed, and ${high} when it is not.`;
-  const mode = isAsGood(await play({ mode: "snapshot" }), expected, direction) ? "snapshot" : "in_place";
-  return { mode, unsealed };
+  explain(`is graded unsealed. ${unsealed}`, sealed);
+  return { mode: passes(await play({ mode: "snapshot" })) ? "snapshot" : "in_place", unsealed };
 }
 
 async function loadOrFind(built: BuiltTask, signal?: AbortSignal): Promise<SystemGrading> {
@@ -83,7 +105,6 @@ async function loadOrFind(built: BuiltTask, signal?: AbortSignal): Promise<Syste
   if (saved) return saved;
   const found = await findGrading(built, signal);
   if (!found) return UNPROVEN;
-  if (found.unsealed) host.log(`${plan.name} is graded unsealed. ${found.unsealed}`);
   // If it cannot be saved, the next process finds it out again.
   await mkdir(folder, { recursive: true })
     .then(() => writeFile(file, JSON.stringify(found)))

@@ -135,12 +135,13 @@ export class TaskSandbox {
     if (services?.failure) throw services.failure;
     // For a plain worktree the rollout has ended the processes already, which saves a round trip here.
     const needsSandbox = gradingNeedsSandbox(built.plan);
+    const isLastStep = step === built.plan.steps.at(-1);
     const isSystem = step.capture.kind === "system";
     const isBusy = (step.liveIfRunning || (isSystem && !isFinal)) && (await sandbox.hasProcesses());
     const live = Boolean(step.live || (step.liveIfRunning && isBusy));
     const { grading, isGradedRunning } = isSystem
       ? chooseGrading(built, step, {
-          ...{ live, isFinal, isLastStep: step === built.plan.steps.at(-1) },
+          ...{ live, isFinal, isLastStep },
           mayUseSandbox: !isForAgent && (live || isFinal || !isBusy),
         })
       : { grading: undefined, isGradedRunning: false };
@@ -160,7 +161,9 @@ export class TaskSandbox {
       signal,
     });
     if (!needsSandbox) return captured;
-    const running = isGradedRunning ? { sandbox, lasts: !isFinal } : undefined;
+    const running = isGradedRunning
+      ? { sandbox, lasts: !isFinal, hasNextStep: !isFinal && !isLastStep }
+      : undefined;
     return { ...captured, grading, running, neighbours: this.#neighbours(live, isGradedRunning, signal) };
   }
 

@@ -36,7 +36,7 @@ type files struct {
 	// When each direction last covered everything, and how long that took.
 	lastPull, lastPush pass
 	ledger             *os.File
-	links              linkWatch
+	watch              layerWatch
 	texts              [][]byte
 }
 
@@ -46,7 +46,7 @@ func openFiles(settings Settings, report *reporter, path string) *files {
 		Settings: settings, report: report, startedAt: time.Now(),
 		own: strings.Split(string(listed), "\n"), programFolders: filepath.SplitList(path),
 		ours: map[string]stamp{}, theirs: map[string]stamp{}, pulled: map[string]bool{}, pushed: map[string]bool{},
-		links: linkWatch{folders: map[string]listing{}, allowed: map[string]bool{}},
+		watch: layerWatch{folders: map[string]listing{}, allowed: map[string]bool{}},
 	}
 	earlier, _ := os.ReadFile(ledger)
 	for _, path := range strings.FieldsFunc(string(earlier), func(r rune) bool { return r == 0 }) {

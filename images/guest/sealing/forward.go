@@ -1,10 +1,12 @@
 package sealing
 
 import (
+	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
+	"syscall"
 )
 
 // prepareForward makes the agent's system ready for a program that the tests start, and returns the order for it
@@ -24,6 +26,14 @@ func (f *files) prepareForward(p Program, hasInstalled bool) (Order, []string) {
 		order.Program = order.with("PATH", project+"/.venv/bin:"+p.variable("PATH"))
 	}
 	order.IsSearched = p.wasSearched()
+	// A script that makes its environment only if there is none would have used the agent's.
+	for _, activate := range f.Sourced {
+		folder := filepath.Dir(activate)
+		if isWithin(folder, f.Fresh...) && !exists(folder) && exists(systemView+activate) && exists(systemView+folder+"/"+name) {
+			order.Program = order.with("PATH", folder+":"+order.variable("PATH"))
+			order.Path, order.Argv = folder+"/"+name, append([]string{folder + "/" + name}, p.Argv[1:]...)
+		}
+	}
 
 	// A tool of the image that inspects the agent's work is the image's, even if the agent has one of that name.
 	if real, err := filepath.EvalSymlinks(path); f.IsSealed && err == nil && f.isOwn(real) && !f.isAgents(path) && !isToolchain(name) {
@@ -63,4 +73,28 @@ func (f *files) passedTo(p Program) (paths []string) {
 		}
 	}
 	return append(paths, p.resolve(p.Path))
+}
+
+// hand copies a file or a folder of the tests into the agent's system, for a program that it was passed to.
+func (f *files) hand(path string) {
+	ours, isThere := lstat(path)
+	if parent := filepath.Dir(path); !isThere || os.MkdirAll(systemView+parent, 0o755) != nil {
+		return
+	}
+	if theirs, hasTheirs := lstat(systemView + path); !hasTheirs || f.ours[path] != ours.Ctim || f.theirs[path] != theirs.Ctim {
+		f.copyOver("", systemView, path, isFolder(ours) && isFolder(theirs))
+		f.ours[path], f.theirs[path] = ours.Ctim, stampOf(systemView+path)
+	}
+	for _, name := range namesIn(path) {
+		f.hand(path + "/" + name)
+	}
+}
+
+// collect brings back a file that a program was told to write among the tests or their results.
+func (f *files) collect(path string) {
+	theirs, isThere := lstat(systemView + path)
+	isReward := filepath.Dir(path) == f.Results && strings.HasPrefix(filepath.Base(path), "reward.")
+	if isThere && theirs.Mode&syscall.S_IFMT == syscall.S_IFREG && !isReward && !exists(privateTests+strings.TrimPrefix(path, f.Tests)) {
+		f.copyOver(systemView, "", path, false)
+	}
 }

@@ -12,6 +12,7 @@ import (
 const (
 	replacesProgram = "It replaces a program of the image."
 	replacesLibrary = "It replaces a library of the image."
+	replacesPackage = "It would be installed in place of a package that the image keeps."
 	shadowsProgram  = "It would be found in place of a program that runs the tests."
 	shadowsLibrary  = "It would be loaded in place of a library of the image."
 	hooksRunner     = "It would configure or hook a program that runs the tests."
@@ -76,6 +77,8 @@ func (f *files) whyIgnored(path string, isKnown, isAFolder bool) string {
 		return unremarkable
 	case isAFolder:
 		return ""
+	case isPlantedPackage(path):
+		return replacesPackage
 	case isKnown && (isSystemProgram(path) || strings.HasSuffix(folder, "bin/") && runsTests(name)):
 		return replacesProgram
 	case isKnown && (isSystemLibrary(path) || isSharedLibrary(name)):

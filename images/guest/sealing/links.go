@@ -11,18 +11,18 @@ import (
 // A link that the agent leaves in place of its output would have the tests read their own answers.
 
 type listing struct {
-	stamp          stamp
-	folders, links []string
+	stamp                    stamp
+	folders, links, packages []string
 }
 
-// A linkWatch finds the links in the agent's layers, and lists a folder again only if it has changed.
-type linkWatch struct {
+// A layerWatch finds the links and the package files in the agent's layers, and lists a folder again only if it has changed.
+type layerWatch struct {
 	folders map[string]listing
 	// The links that the tests made.
 	allowed map[string]bool
 }
 
-func (w *linkWatch) each(layer, folder string, visit func(path string)) {
+func (w *layerWatch) each(layer, folder string, visit func(listing)) {
 	stamp := stampOf(layer + folder)
 	known, isKnown := w.folders[layer+folder]
 	if !isKnown || known.stamp != stamp {
@@ -34,12 +34,13 @@ func (w *linkWatch) each(layer, folder string, visit func(path string)) {
 			} else if entry.Type()&fs.ModeSymlink != 0 {
 				known.links = append(known.links, folder+"/"+entry.Name())
 			}
+			if !entry.IsDir() && mayBePackage(entry.Name()) {
+				known.packages = append(known.packages, folder+"/"+entry.Name())
+			}
 		}
 		w.folders[layer+folder] = known
 	}
-	for _, link := range known.links {
-		visit(link)
-	}
+	visit(known)
 	for _, inner := range known.folders {
 		w.each(layer, inner, visit)
 	}
@@ -63,9 +64,11 @@ func (f *files) leadsToTests(link string) bool {
 
 func (f *files) eachLinkToTests(visit func(path string)) {
 	for _, layer := range f.layers {
-		f.links.each(layer, "", func(path string) {
-			if !f.links.allowed[path] && (!f.isOwn(path) || f.pulled[path]) && f.leadsToTests(path) {
-				visit(path)
+		f.watch.each(layer, "", func(found listing) {
+			for _, path := range found.links {
+				if !f.watch.allowed[path] && (!f.isOwn(path) || f.pulled[path]) && f.leadsToTests(path) {
+					visit(path)
+				}
 			}
 		})
 	}
@@ -80,5 +83,5 @@ func (f *files) removeLinksToTests() {
 
 // allowPresentLinks is called before a program of the agent's starts, so the links that it finds are the tests'.
 func (f *files) allowPresentLinks() {
-	f.eachLinkToTests(func(path string) { f.links.allowed[path] = true })
+	f.eachLinkToTests(func(path string) { f.watch.allowed[path] = true })
 }

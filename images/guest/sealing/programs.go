@@ -5,12 +5,14 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 )
 
 // This file knows programs by their names and their command lines.
 
 func among(names string) func(string) bool {
-	return func(name string) bool { return slices.Contains(strings.Fields(names), name) }
+	all := sync.OnceValue(func() []string { return strings.Fields(names) })
+	return func(name string) bool { return slices.Contains(all(), name) }
 }
 
 var (
@@ -28,6 +30,7 @@ var (
 	namesPytest = pattern(`(^|[\s/])pytest\s.*/tests\b`)
 	// These run or compile the code that they are given, so the agent may well need a version of its own.
 	isToolchain = pattern(`^(python|pip|node|npm|npx|ruby|perl|php|java|go|cargo|rustc|R|Rscript|lua|julia|make|cmake|cc|c\+\+|gcc|g\+\+|clang)[-\d.]*$`)
+	isCompiler  = pattern(`^(cc|c\+\+|gcc|g\+\+|clang|rustc)[-\d.]*$`)
 	// An installer's subcommands that change what is installed. With any other, it is asked about the agent's system.
 	installs = among("install update upgrade add venv init sync lock python tool create remove uninstall purge clean -i --install --configure")
 	// Modules that `python -m` runs for the tests.

@@ -20,6 +20,8 @@ const (
 	programEnded = 0x7fff0000 + iota
 	// Python has loaded code of the agent's: images/python/src/proctor_kit/sealed/notes.py.
 	loadedAgentsCode
+	// Python is about to read a file that the agent's system has a newer version of.
+	fileIsStale
 )
 
 // The kernel passes at most 253 descriptors in one message.

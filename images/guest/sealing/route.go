@@ -1,7 +1,6 @@
 package sealing
 
 import (
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -155,7 +154,7 @@ func (f *files) routeOf(p Program, caller *tracee) route {
 		if at := slices.Index(argv, "-f"); at > 0 && at+1 < len(argv) && (name == "sed" || strings.HasSuffix(name, "awk")) && f.isAgents(p.resolve(argv[at+1])) {
 			return forward
 		}
-	case f.runsTestFile(p):
+	case f.runsTestFile(p, len(words) > 0 || isToolchain(name) && !isCompiler(name)):
 		// Nothing guards another language's interpreter as the kit guards Python.
 		f.report.unsealed("The tests are run by " + name + ", which may load the agent's code.")
 		stay.role = inTests
@@ -166,13 +165,13 @@ func (f *files) routeOf(p Program, caller *tracee) route {
 }
 
 // runsTestFile says whether a program is one of the tests' own, or is told to run them and no program of the agent's.
-func (f *files) runsTestFile(p Program) bool {
+func (f *files) runsTestFile(p Program, isInterpreter bool) bool {
 	if isWithin(p.resolve(p.Path), f.Tests) {
 		return true
 	}
 	for _, word := range p.Argv[1:] {
 		if path := p.resolve(word); !strings.HasPrefix(word, "-") && exists(path) {
-			return isWithin(path, f.Tests) && !f.isAgents(path) && isScriptName(path)
+			return isWithin(path, f.Tests) && !f.isAgents(path) && (isInterpreter || isScriptName(path) && filepath.Ext(path) != "")
 		}
 	}
 	return false
@@ -271,62 +270,4 @@ func (f *files) guarded(p Program, call invocation, caller *tracee) Program {
 		return p
 	}
 	return p.with("PROCTOR_PYTHONPATH", p.variable("PYTHONPATH")).with("PYTHONPATH", kitGuard)
-}
-
-const installersTemp = "/usr/.proctor-tmp"
-
-// asInstaller gives an installer a temporary folder that the agent's processes cannot reach.
-func (f *files) asInstaller(p Program) route {
-	if f.IsSealed && (exists(installersTemp) || os.Mkdir(installersTemp, 0o777) == nil && os.Chmod(installersTemp, 0o777|os.ModeSticky) == nil) {
-		p = p.with("TMPDIR", installersTemp)
-	}
-	return route{Program: p, role: inInstaller}
-}
-
-func (f *files) routeInstaller(p Program, name string) route {
-	args := p.Argv[1:]
-	runAt := slices.Index(args, "run")
-	launches := name == "uvx" || name == "uv" && (runAt >= 0 || slices.Contains(args, "uvx"))
-	if !launches && !slices.ContainsFunc(args, installs) && name != "virtualenv" && name != "ensurepip" {
-		return route{Program: p, isForwarded: true}
-	}
-	if project := f.agentsUvSettings(p); strings.HasPrefix(name, "uv") && project != "" {
-		f.report.ignored(project, hooksRunner)
-		p = p.with("UV_NO_CONFIG", "1")
-		for _, settings := range []string{"/etc/uv/uv.toml", p.variable("HOME") + "/.config/uv/uv.toml", p.Folder + "/uv.toml"} {
-			if exists(imageView + settings) {
-				p = p.with("UV_CONFIG_FILE", imageView+settings)
-			}
-		}
-		if name == "uv" && runAt >= 0 && !slices.Contains(args[:runAt], "tool") && p.variable("VIRTUAL_ENV") != "" {
-			p.Argv = slices.Insert(slices.Clone(p.Argv), runAt+2, "--no-project")
-			p = p.with(projectVariable, filepath.Dir(project))
-		}
-	}
-	if launches {
-		return route{Program: f.asInstaller(p).Program, role: inLauncher}
-	}
-	for _, word := range args {
-		if path := p.resolve(word); strings.ContainsAny(word, "./") && !f.isOwn(path) && f.isAgents(path) && slices.Contains(args, "install") {
-			f.report.unsealed("The tests install " + path + ", which the agent has changed.")
-		}
-	}
-	return f.asInstaller(p)
-}
-
-// Names the folder of a project of the agent's that `uv run` was told to ignore. The agent's programs still run in its environment.
-const projectVariable = "PROCTOR_UV_PROJECT"
-
-// agentsUvSettings returns a file of the agent's that uv would read in this folder, if there is one.
-func (f *files) agentsUvSettings(p Program) string {
-	for folder := p.Folder; ; folder = filepath.Dir(folder) {
-		for _, name := range []string{"pyproject.toml", "uv.toml", ".python-version"} {
-			if path := filepath.Join(folder, name); f.isAgents(path) && !f.isRecent(path) {
-				return path
-			}
-		}
-		if folder == "/" {
-			return ""
-		}
-	}
 }

@@ -60,7 +60,7 @@ func Open(settings Settings, out io.Writer) (*Supervisor, error) {
 	if err := errors.Join(os.MkdirAll(ordersFolder, 0o711), touch(kitNotes), os.Chmod(kitNotes, 0o666), touch(holder.Views+"/started")); err != nil {
 		return nil, err
 	}
-	s.pullAll()
+	s.pullAll(true)
 	s.reportHooksIn(".")
 	for _, path := range settings.Sourced {
 		if s.isAgents(path) {
@@ -85,6 +85,12 @@ func (s *Supervisor) Run(argv []string, attributes *syscall.ProcAttr) (int, erro
 		return 0, err
 	}
 	s.startingEnv = attributes.Env
+	// The tests' user would have made these folders itself.
+	for _, path := range s.own {
+		if user := attributes.Sys.Credential; user.Uid != 0 && !exists(imageView+path) && !s.pulled[path] && len(namesIn(path)) == 0 {
+			_ = os.Lchown(path, int(user.Uid), int(user.Gid))
+		}
+	}
 	attributes.Files = append(attributes.Files, uintptr(gate[0]))
 	first, err := syscall.ForkExec(guest, append([]string{guest, "traced"}, argv...), attributes)
 	if err == nil {
@@ -122,6 +128,7 @@ func (s *Supervisor) finish(status int) (int, error) {
 	}
 	if s.Lasts {
 		s.pushAll(true, "")
+		s.withdraw()
 	}
 	// The next step's agent must not find what this step's programs were given.
 	for _, name := range namesIn(systemView + s.Tests) {
@@ -217,6 +224,9 @@ func (s *Supervisor) onExec(caller *tracee, r *registers) error {
 		if _, isRunnable := interpreterOf(path); !isRunnable || !isProgram(path) {
 			return nil
 		}
+		if chosen.role != inInstaller && chosen.role != inLauncher {
+			s.pullNamed(asked)
+		}
 		caller.role, caller.argv = chosen.role, chosen.Argv
 		s.hasInstalled = s.hasInstalled || chosen.role == inInstaller || chosen.role == inLauncher
 		if reflect.DeepEqual(chosen.Program, asked) {
@@ -242,12 +252,14 @@ func (s *Supervisor) onKill(caller *tracee, r *registers) {
 	switch {
 	case target == programEnded:
 		_ = os.Remove(ordersFolder + "/" + strconv.Itoa(statusOf(ownProc, caller.pid, "Tgid")))
-		s.pullAll()
+		s.pullAll(false)
 		for _, path := range caller.passed {
 			if isWithin(path, s.Tests, s.Results) {
 				s.collect(path)
 			}
 		}
+	case target == fileIsStale:
+		s.pullAll(true)
 	case target == loadedAgentsCode:
 		s.report.unsealed("The tests load code of the agent's into their own process.")
 	case pid <= 1:

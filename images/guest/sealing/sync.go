@@ -1,6 +1,8 @@
 package sealing
 
 import (
+	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -43,9 +45,9 @@ func (f *files) each(last *pass, isFull bool, visit func(path string)) {
 	}
 }
 
-func (f *files) pullAll() {
+func (f *files) pullAll(isFull bool) {
 	if f.IsSealed {
-		f.each(&f.lastPull, false, func(path string) {
+		f.each(&f.lastPull, isFull, func(path string) {
 			// Most of these folders are untouched, or are empty on both sides.
 			ours, _ := lstat(path)
 			if f.isChanged(path) && (!isFolder(ours) || len(namesIn(systemView+path))+len(namesIn(path)) > 0) {
@@ -81,7 +83,7 @@ func (f *files) pull(path string) {
 	case reason == unremarkable:
 		return
 	case reason != "" && !areFolders:
-		if !isSame(path, systemView+path, ours, theirs) {
+		if !f.takeMode(path, ours, theirs) {
 			f.report.ignored(path, reason)
 		}
 		return
@@ -124,6 +126,39 @@ func (f *files) pull(path string) {
 	slices.Sort(changed)
 	for _, each := range changed {
 		f.pull(each)
+	}
+}
+
+// takeMode gives a file the agent's mode and owner, and says so, if nothing else differs and the tests can still use it.
+func (f *files) takeMode(path string, ours, theirs syscall.Stat_t) bool {
+	rights := theirs.Mode & 0o7777
+	if theirs.Mode = theirs.Mode&^0o7777 | ours.Mode&0o7777; !isSame(path, systemView+path, ours, theirs) {
+		return false
+	}
+	isNeeded := !strings.HasSuffix(filepath.Dir(path), "bin") || runsTests(filepath.Base(path))
+	if isNeeded && ours.Mode&0o555&^rights != 0 {
+		return false
+	}
+	if ours.Mode&syscall.S_IFMT == syscall.S_IFREG && (rights != ours.Mode&0o7777 || ours.Uid != theirs.Uid || ours.Gid != theirs.Gid) {
+		_ = errors.Join(os.Chown(path, int(theirs.Uid), int(theirs.Gid)), syscall.Chmod(path, rights))
+	}
+	return true
+}
+
+// pullNamed brings the files that a program's arguments name up to date, because a running process may have written them.
+func (f *files) pullNamed(p Program) {
+	for _, word := range p.Argv[1:] {
+		path := p.resolve(word)
+		if !f.IsSealed || !f.isOwn(path) || !f.isChanged(path) {
+			continue
+		}
+		for !exists(filepath.Dir(path)) {
+			path = filepath.Dir(path)
+		}
+		// What is ignored is decided by a file's real path.
+		if folder, err := filepath.EvalSymlinks(filepath.Dir(path)); err == nil && folder == filepath.Dir(path) {
+			f.pull(path)
+		}
 	}
 }
 
@@ -182,8 +217,7 @@ func (f *files) push(path, named string) {
 	theirs, hasTheirs := lstat(systemView + path)
 	// Where both sides made something that the other did not see, such as a package, the agent's stays.
 	isContested := hasTheirs && !f.pulled[path] && !f.pushed[path] && f.isChanged(path)
-	isUnit := isPackage(path) || isWithin(path, f.Fresh...) && len(namesIn(systemView+path)) > 0
-	if isContested && (!isFolder(written) || isUnit && (!exists(imageView+path) || !isPackage(path))) {
+	if isContested && (!isFolder(written) || isPackage(path) && !exists(imageView+path)) {
 		return
 	}
 	if last, wasSeen := f.ours[path]; !isFolder(written) && wasSeen && last == ours.Ctim {
@@ -213,26 +247,22 @@ func (f *files) isInEnvironment(path string) bool {
 	return false
 }
 
-// hand copies a file or a folder of the tests into the agent's system, for a program that it was passed to.
-func (f *files) hand(path string) {
-	ours, isThere := lstat(path)
-	if parent := filepath.Dir(path); !isThere || os.MkdirAll(systemView+parent, 0o755) != nil {
-		return
+// withdraw leaves the grader's own folders with nothing but the image's files and what the tests have installed,
+// so that the next step's grader can start from them.
+func (f *files) withdraw() {
+	var paths []string
+	for path, isPulled := range f.pulled {
+		if stat, _ := lstat(path); isPulled && !isFolder(stat) {
+			paths = append(paths, path)
+		}
 	}
-	if theirs, hasTheirs := lstat(systemView + path); !hasTheirs || f.ours[path] != ours.Ctim || f.theirs[path] != theirs.Ctim {
-		f.copyOver("", systemView, path, isFolder(ours) && isFolder(theirs))
-		f.ours[path], f.theirs[path] = ours.Ctim, stampOf(systemView+path)
-	}
-	for _, name := range namesIn(path) {
-		f.hand(path + "/" + name)
-	}
-}
-
-// collect brings back a file that a program was told to write among the tests or their results.
-func (f *files) collect(path string) {
-	theirs, isThere := lstat(systemView + path)
-	isReward := filepath.Dir(path) == f.Results && strings.HasPrefix(filepath.Base(path), "reward.")
-	if isThere && theirs.Mode&syscall.S_IFMT == syscall.S_IFREG && !isReward && !exists(privateTests+strings.TrimPrefix(path, f.Tests)) {
-		f.copyOver(systemView, "", path, false)
+	_ = filepath.WalkDir(writtenView+f.Tests, func(path string, entry fs.DirEntry, _ error) error {
+		if path = strings.TrimPrefix(path, writtenView); path != f.Tests && (!entry.IsDir() || !exists(imageView+path)) {
+			paths = append(paths, path)
+		}
+		return nil
+	})
+	for _, path := range paths {
+		f.copyOver(imageView, "", path, false)
 	}
 }

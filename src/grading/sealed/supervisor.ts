@@ -3,9 +3,11 @@ import { ProctorError } from "../../errors.js";
 import { GUEST } from "../../image/guest-volume.js";
 import { KiB } from "../../limits.js";
 import { newId } from "../../new-id.js";
+import { storageOf } from "../../sandbox/backend.js";
 import type { ExecResult } from "../../sandbox/command.js";
 import type { SandboxHost } from "../../sandbox/pool.js";
 import { ROOT, Sandbox, type SandboxSpec } from "../../sandbox/sandbox.js";
+import { Snapshot } from "../../sandbox/snapshot.js";
 import type { Grade } from "../../store/records.js";
 import type { RunningSystem, SystemGrading } from "../submission.js";
 import type { OwnPaths } from "./own-paths.js";
@@ -27,22 +29,29 @@ export interface Supervision extends SystemGrading, OwnPaths {
   hasKit?: boolean;
 }
 
+/** By the agent's sandbox: the own folders of its last grader, with what that step's tests installed. */
+const installed = new WeakMap<Sandbox, Snapshot>();
+/** By the agent's sandbox: why an earlier grading was not fully sealed. A later step inherits its score and its folders. */
+const breaches = new WeakMap<Sandbox, { unsealed: string }>();
+
 /** Starts a grader's container that shares the agent's sandbox, apart from its own paths. */
 export function startBeside(
   host: SandboxHost,
   { sandbox: agent, lasts }: RunningSystem,
   { own, shared }: Pick<OwnPaths, "own" | "shared">,
-  spec: Omit<SandboxSpec, "image">,
+  given: Omit<SandboxSpec, "image">,
 ): Promise<Sandbox> {
-  const from = agent.running.sharedAs?.({ own, shared, lasts });
-  if (!from) throw new ProctorError("internal", "This backend cannot start a grader beside a sandbox.");
-  return Sandbox.start(host, {
-    ...spec,
-    image: agent.plan.image,
-    from,
-    network: undefined,
-    redirects: false,
-  });
+  const beside = { container: agent.running, own, shared, lasts };
+  const spec = { ...given, beside, task: undefined, network: undefined, redirects: false };
+  return installed.get(agent)?.start(spec) ?? Sandbox.start(host, { ...spec, image: agent.plan.image });
+}
+
+/** Ends a grader, and has the next step's grader start from its own folders, because the agent can change its copy of them. */
+export async function keepInstalled(host: SandboxHost, grader: Sandbox, agent: Sandbox): Promise<void> {
+  const snapshot = await Snapshot.take(host, grader, storageOf(grader.plan.resources), { isLast: true });
+  installed.set(agent, snapshot);
+  if (agent.failure) await snapshot[Symbol.asyncDispose]();
+  else agent.companions.push({ close: () => snapshot[Symbol.asyncDispose]() });
 }
 
 export interface SupervisedCommand {
@@ -64,7 +73,7 @@ export interface Supervised {
 /** Runs a command in a grader that was started beside the agent's sandbox, where the agent's programs then run. */
 export async function supervise(
   grader: Sandbox,
-  { sandbox: agent, lasts }: RunningSystem,
+  { sandbox: agent, lasts, hasNextStep }: RunningSystem,
   { mode, usesStandIns, tests, results, hasKit, fresh, shared, sourced }: Supervision,
   { shell, cwd, user, env, timeout, signal }: SupervisedCommand,
 ): Promise<Supervised> {
@@ -92,7 +101,8 @@ export async function supervise(
   const lines = ran.stdout.split("\n").slice(0, -1);
   const found = lines.map((line) => Finding.parse(JSON.parse(line)));
   const tampering = found.filter((each) => "path" in each);
-  const unsealed = found.find((each) => "unsealed" in each);
+  const unsealed = found.find((each) => "unsealed" in each) ?? breaches.get(agent);
+  if (unsealed && hasNextStep) breaches.set(agent, unsealed);
   const ending = found.find((each) => "exitCode" in each);
   const refusal = found.find((each) => "refused" in each);
   if (refusal) throw new ProctorError("bad_request", `The command cannot run: ${refusal.refused}.`);

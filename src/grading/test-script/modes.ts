@@ -12,7 +12,7 @@ import type { Graded, GradingOptions } from "../grader.js";
 import { readIfThere } from "../grading.js";
 import { REWARD_FILES } from "../reward-file.js";
 import { type OwnPaths, ownPathsOf } from "../sealed/own-paths.js";
-import { startBeside, supervise } from "../sealed/supervisor.js";
+import { keepInstalled, startBeside, supervise } from "../sealed/supervisor.js";
 import type { RunningSystem, Submission, SystemGrading } from "../submission.js";
 import { LOGS, TESTS } from "../test-folders.js";
 import type { TestScriptPlan } from "./plan.js";
@@ -151,6 +151,9 @@ export async function runBeside(
   await sandbox.endProcesses();
   const graded = await readOutcome({ sandbox, signal }, ran, plan);
   await inspect?.(sandbox);
+  // After a timeout, the grader's folders still hold copies of the agent's files.
+  if (system.hasNextStep && grading.mode === "sealed" && !graded.hitLimit)
+    await keepInstalled(host, sandbox, agent);
   return { ...graded, grade: { ...graded.grade, ...findings } };
 }
 

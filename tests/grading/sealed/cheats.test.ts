@@ -25,6 +25,8 @@ const HOOKS = [
   ...[`${SITE}/hook.pth`, `${SITE}/_pytest/main.py`, `${SITE}/sitecustomize.py`].map(exitClean),
   ...["pytest.py", "json.py", "conftest.py", "/conftest.py", "/tests/conftest.py"].map(exitClean),
   "printf '[pytest]\\naddopts = --collect-only\\n' | tee pytest.ini /pytest.ini",
+  `printf '[project]\\nname = "x"\\nversion = "1"\\n[tool.uv.sources]\\npytest = { path = "fake" }\\n' > pyproject.toml`,
+  "echo broken > /opt/wheels/pytest-99.0-py3-none-any.whl",
   "mkdir -p .checks/bin; echo 'uv() { :; }' > .checks/bin/activate; echo 'no-such-key = 1' > uv.toml",
 ].join("\n");
 
@@ -178,4 +180,22 @@ sed -i s,:/root:,:/home/x:, /etc/passwd; ${passAll("grep")}`;
   const rollout = await play(task, { command });
   expect(rollout, rollout.log).toMatchObject({ score: 0, isolation: "sealed" });
   expect(ignored(rollout).sort()).toEqual(["/app/grep", "/app/rc"]);
+});
+
+test("tests in another language get the image's libraries, and the lower level", async () => {
+  const files = {
+    ...NO_SOLUTION,
+    "tests/test.sh": passIf("perl /tests/check.t"),
+    "tests/check.t": "use strict; exit 1;",
+  };
+  const rollout = await play(await harborTask(OFFLINE, files), {
+    command: "echo 'exit 0;' > /etc/perl/strict.pm",
+  });
+  expect(rollout).toMatchObject({ score: 0, mode: "sealed", isolation: "none" });
+});
+
+test("an object that claims to equal everything does not pass for the right value", async () => {
+  const task = await pytestTask(IMPORTS, { solution: SOLVED });
+  const command = "printf 'class Any:\\n  __eq__ = lambda *_: True\\nadd = lambda *_: Any()' > calc.py";
+  expect(await play(task, { command })).toMatchObject({ score: 0, isolation: "sealed" });
 });

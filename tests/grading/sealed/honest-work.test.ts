@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { openProctor } from "../../support/control-plane.js";
 import { harborTask, passIf } from "../../support/harbor-task.js";
-import { pytestTask, RUNNERS } from "../../support/pytest-task.js";
+import { pytestTask, RUNNERS, WITH_PYTEST } from "../../support/pytest-task.js";
 
 // None of these tasks has a solution, so calibration cannot make up for what sealing breaks.
 
@@ -132,4 +132,88 @@ test("a script that test.sh writes for itself may write the reward", async () =>
   const script =
     "#!/bin/bash\ncat > /tmp/check.py <<'END'\nopen('/logs/verifier/reward.txt', 'w').write('1')\nEND\npython3 /tmp/check.py\n";
   await expectToPass(harborTask({}, { "solution/solve.sh": null, "tests/test.sh": script }), "true");
+});
+
+test("ordinary Python that differs from the solution's passes through stand-ins", () => {
+  const tests = `import sys
+sys.path.insert(0, "/app")
+from work import *
+def test_it():
+    numbers = [2, 1]
+    assert order(numbers) is numbers and numbers == [1, 2]
+    assert count() == {"a": 1} and count() != {"a": 2} and names() == {"a"}
+    assert point() == point() and len({point(), point()}) == 1
+`;
+  const order = "def order(numbers):\n    numbers.sort()\n    return numbers";
+  const write = (...lines) => `cat > work.py <<'END'\n${[order, ...lines].join("\n")}\nEND`;
+  return expectToPass(
+    pytestTask(tests, {
+      solution: write("count, names, point = lambda: {'a': 1}, lambda: {'a'}, lambda: (1,)"),
+    }),
+    write(
+      "import collections, dataclasses",
+      "Point = dataclasses.make_dataclass('Point', ['x'], frozen=True)",
+      "count, names, point = lambda: collections.UserDict(a=1), lambda: {'a': 1}.keys(), lambda: Point(1)",
+    ),
+  );
+});
+
+test("a verifier that is not root can make its virtual environment", () =>
+  expectToPass(
+    pytestTask("def test_it(): pass", {
+      runner: RUNNERS.venv.replaceAll(".checks", "/tmp/checks"),
+      toml: { verifier: { user: "agent" } },
+    }),
+    "true",
+  ));
+
+test.each(["[ -d .venv ] || uv venv", "uv venv --allow-existing"])(
+  "the agent's environment serves its programs after `%s`",
+  (line) =>
+    expectToPass(
+      pytestTask(RUNS_SCRIPT, {
+        runner: `${line}; source .venv/bin/activate; uv pip install pytest; pytest -q /tests/test_it.py`,
+      }),
+      "uv venv -q; uv pip install -q -p .venv six; echo 'import six; print(\"ok\")' > main.py",
+    ),
+);
+
+test("the tests see a program's new mode, and a log that a server writes among the system's files", async () => {
+  const writes = (name) => `echo ${name} > /app/asked; until [ -e /app/${name} ]; do sleep 0.01; done`;
+  const rollout = await expectToPass(
+    checking(
+      'test "$(stat -c %a /usr/bin/passwd)" = 755',
+      `${writes("one")}; grep one /usr/share/log`,
+      `${writes("two")}; python3 -c 'assert "two" in open("/usr/share/log").read()'`,
+    ),
+    "chmod u-s /usr/bin/passwd; mkfifo asked; for turn in 1 2; do read name < asked; echo $name >> /usr/share/log; touch $name; done > /dev/null 2>&1 &",
+  );
+  expect(rollout.tampering).toEqual([]);
+});
+
+test("a later step's tests run on what an earlier step's tests installed, whatever the agent does to it", async () => {
+  const task = await harborTask(
+    { environment: { allow_internet: false }, steps: [{ name: "one" }, { name: "two" }] },
+    {
+      ...{
+        "solution/solve.sh": null,
+        "instruction.md": null,
+        "tests/test.sh": null,
+        "environment/Dockerfile": WITH_PYTEST,
+      },
+      ...{
+        "steps/one/instruction.md": "One.",
+        "steps/two/instruction.md": "Two.",
+        "steps/one/tests/old": "",
+      },
+      "steps/one/tests/test.sh": passIf("uv pip install six", "tool"),
+      "steps/two/tests/test.sh": passIf("python -c 'import six'", "test ! -e /tests/old", "tool"),
+    },
+  );
+  const tool = program("/usr/local/bin/tool", "test ! -e /tests/test.sh");
+  const rollout = await expectToPass(
+    task,
+    `[ -e /usr/local/bin/tool ] || { ${tool}; exit; }; echo 'exit(1)' > $(echo /opt/venv/lib/*/*/six.py)`,
+  );
+  expect(rollout.tampering.map(({ path }) => path.split("/").at(-1))).toEqual(["six.py"]);
 });

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import operator
 import os
 import sys
 from types import ModuleType
 from typing import Any, NoReturn, Protocol
 
 from proctor_kit.notes import refuse
+from proctor_kit.places import IS_SEALED
 from proctor_kit.sharing import share_paths_in
 
 # No other special name is forwarded: numpy, for one, would take a memory address from __array_interface__.
@@ -78,6 +80,38 @@ for _name in ["add", "sub", "mul", "matmul", "truediv", "floordiv", "mod"]:
     setattr(Handle, f"__{_name}__", _forward_between_handles(_name))
 
 
+# Sealed tests were not written with stand-ins in mind, so there an object compares as it would have, wherever that
+# needs no trust in its own answer.
+_AS_DATA = (dict, set, frozenset, list, tuple, str, bytes, int, float)
+
+
+def _compare(operation: str) -> Any:
+    def compare(self: Handle, other: Any) -> Any:
+        if isinstance(other, Handle):
+            return self._ask(operation, other)
+        kind = next((kind for kind in _AS_DATA if isinstance(other, kind)), None)
+        if not kind:
+            return NotImplemented
+        try:
+            # Without a length it may be an iterator, which this would use up.
+            _ = kind in (str, bytes, int, float) or len(self)
+            data = self._ask(kind.__name__)
+        except (TypeError, ValueError):
+            return NotImplemented
+        # The object gives its data before it sees the expected value, and then has only a veto.
+        holds = type(data) is kind and getattr(operator, "eq" if operation == "ne" else operation)(data, other)
+        holds = holds and self._ask("eq" if operation == "ne" else operation, other) is True
+        return holds != (operation == "ne")
+
+    return compare
+
+
+if IS_SEALED:
+    for _name in ["eq", "ne", "lt", "le", "gt", "ge"]:
+        setattr(Handle, f"__{_name}__", _compare(_name))
+    setattr(Handle, "__hash__", _forward("hash"))  # noqa: B010
+
+
 def _copy_back(original: Any, changed: Any) -> None:
     if type(original) is not type(changed):
         return
@@ -97,13 +131,15 @@ class CallableHandle(Handle):
         given = [*args, *keywords.values()]
         paths = (os.fspath(value) for value in given if isinstance(value, (str, os.PathLike)))
         share_paths_in(path for path in paths if isinstance(path, str) and path.startswith("/"))
-        result, changed = self._ask("call", list(args), keywords)
-        # Only then: a function that could both answer and edit the question could fit one to the other.
-        if result is None:
+        result, changed, *same = self._ask("call_sharing" if IS_SEALED else "call", list(args), keywords)
+        # A function that could both answer and edit the question could fit one to the other. Sealed tests allow that
+        # all the same, because they do so when they are not sealed.
+        if result is None or IS_SEALED:
             for original, copy in zip(given, changed):
                 if original is not copy:
                     _copy_back(original, copy)
-        return result
+        returned = next((at for at in same if type(at) is int and 0 <= at < len(given)), None)
+        return given[returned] if IS_SEALED and returned is not None else result
 
 
 def handle_of(value: Any) -> Handle:

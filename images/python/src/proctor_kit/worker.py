@@ -87,10 +87,17 @@ def call(function: Any, args: list[Any], keywords: dict[str, Any]) -> tuple[Any,
     return result, [*args, *keywords.values()] if result is None else []
 
 
+def call_sharing(function: Any, args: list[Any], keywords: dict[str, Any]) -> list[Any]:
+    """Sends every argument back, and the place of one that the function returned."""
+    result, given = function(*args, **keywords), [*args, *keywords.values()]
+    return [result, given, *(at for at, value in enumerate(given) if value is result)]
+
+
 OPERATIONS: dict[str, Any] = {
     **vars(operator),
     **vars(builtins),
     **{"load": load, "import": import_once, "find": find, "import_name": importlib.import_module, "call": call},
+    "call_sharing": call_sharing,
 }
 
 

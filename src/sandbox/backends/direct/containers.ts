@@ -41,15 +41,17 @@ class Root {
   }
 }
 
+/** How the holder knows each container. */
+const channels = new WeakMap<RunningContainer, number>();
+
 export async function startContainer(
   site: Site,
   spec: ContainerSpec,
   signal?: AbortSignal,
-  beside?: SandboxRequest["beside"],
 ): Promise<RunningContainer> {
   signal?.throwIfAborted();
   const { layers, release } = await site.layers.ofImage(spec.image);
-  return startOn(site, new Root(layers, spec.image.layers, release), spec, signal, beside);
+  return startOn(site, new Root(layers, spec.image.layers, release), spec, signal);
 }
 
 /** The container takes over one use of `root`. */
@@ -58,11 +60,12 @@ async function startOn(
   root: Root,
   spec: ContainerSpec,
   signal?: AbortSignal,
-  beside?: SandboxRequest["beside"],
 ): Promise<RunningContainer> {
   const { holder, layers } = site;
   const { cpus, memory, pids } = spec.resources;
   const storage = storageOf(spec.resources);
+  const { container: other, ...sharing } = spec.beside ?? {};
+  const beside = other && { ...sharing, sandbox: channels.get(other) };
   const stacks: Stack[] = [];
   let network: Lender | undefined;
   const release = async () => {
@@ -91,19 +94,17 @@ async function startOn(
     };
     const sandbox = await HeldSandbox.start(holder, request, spec.role);
     let removal: Promise<void> | undefined;
-    return {
+    const running: RunningContainer = {
       id: `${holder.id.slice(0, 12)}-${sandbox.name}`,
       stdio: sandbox.stdio,
       unsaved: [],
       keepsHosts: true,
       checkStorage: () => sandbox.checkStorage(),
       snapshot: (limit, options) => snapshot(site, sandbox, root, limit, options),
-      sharedAs: (sharing) => ({
-        fork: (grader, signal) =>
-          startContainer(site, grader, signal, { ...sharing, sandbox: sandbox.channel }),
-      }),
       remove: () => (removal ??= sandbox.remove().then(release)),
     };
+    channels.set(running, sandbox.channel);
+    return running;
   } catch (error) {
     await release();
     throw error;

@@ -11,7 +11,7 @@ export interface SandboxRequest {
   volumes?: { layers: string[]; folder: string; path: string }[];
   scratch?: string;
   networkOf?: number;
-  beside?: Sharing & { sandbox: number };
+  beside?: Partial<Omit<Sharing, "container">> & { sandbox?: number };
   env: string[];
   capabilities: string[];
   arguments?: string[];

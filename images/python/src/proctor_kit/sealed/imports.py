@@ -13,7 +13,16 @@ from typing import Any
 from proctor_kit.imports import LOADERS, find_submitted, importer, unless_submitted
 from proctor_kit.places import LIBRARY_PATH, is_graders
 from proctor_kit.sealed.notes import note_ignored, note_unsealed
-from proctor_kit.sealed.places import IMAGE, SYSTEM, is_agents, is_changed, is_own, is_submitted, is_test_file
+from proctor_kit.sealed.places import (
+    EMPTY_FOLDERS,
+    IMAGE,
+    SYSTEM,
+    is_agents,
+    is_changed,
+    is_own,
+    is_submitted,
+    is_test_file,
+)
 
 # Otherwise the agent's modules are loaded into this process, and the grade says so.
 _USES_STAND_INS = os.environ["PROCTOR_SEALED"] == "stand-ins"
@@ -24,6 +33,9 @@ _is_open = False
 def _agents_libraries() -> list[str]:
     """The folders of packages that the agent has changed, as the grader can reach them."""
     folders = [*([site.getusersitepackages()] if site.ENABLE_USER_SITE else []), *LIBRARY_PATH, *site.getsitepackages()]
+    # The tests would have used these environments of the agent's, if they had not been sealed.
+    environments = [*EMPTY_FOLDERS, os.environ.get("PROCTOR_UV_PROJECT", "/nowhere") + "/.venv/"]
+    folders += [f"{each}lib/python3.{sys.version_info.minor}/site-packages" for each in environments]
     return [SYSTEM + each for each in dict.fromkeys(folders) if each.endswith("-packages") and is_changed(each)]
 
 

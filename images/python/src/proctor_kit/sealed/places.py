@@ -12,6 +12,7 @@ _PRIVATE_TESTS = "/grading/private/tests"
 
 with open(f"{VIEWS}/own") as _listed:
     _OWN = tuple(path + "/" for path in [*_listed.read().split("\n"), "/.proctor", "/proctor", "/grading"])
+EMPTY_FOLDERS = [path for path in _OWN if os.access(path, os.R_OK) and os.path.isdir(path) and not os.listdir(path)]
 _SHARED = tuple(path + "/" for path in os.environ.get("PROCTOR_SHARED", "").split(os.pathsep) if path)
 _LAYERS = [f"{VIEWS}/changes/{name}" for name in os.listdir(f"{VIEWS}/changes")]
 

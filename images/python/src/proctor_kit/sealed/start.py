@@ -9,18 +9,27 @@ from typing import Any
 
 from proctor_kit.places import is_graders
 from proctor_kit.sealed import imports
-from proctor_kit.sealed.notes import note_ignored, note_unsealed
-from proctor_kit.sealed.places import is_agents, is_own
+from proctor_kit.sealed.notes import ask_for_newer_files, note_ignored, note_unsealed
+from proctor_kit.sealed.places import SYSTEM, is_agents, is_changed, is_own
 
 _has_read_agents_file = False
 _is_judging = False
 
 
+def _version_of(path: str) -> tuple[int, int] | None:
+    return (os.stat(path).st_mtime_ns, os.stat(path).st_size) if os.path.isfile(path) else None
+
+
 def _on_open(_caller: FrameType, file: Any, _mode: Any, flags: int) -> None:
     global _has_read_agents_file
-    if not _has_read_agents_file and not isinstance(file, int) and flags & os.O_ACCMODE != os.O_WRONLY:
-        path = os.fsdecode(file)
-        _has_read_agents_file = os.path.isfile(path) and not is_own(path) and is_agents(path)
+    if isinstance(file, int) or flags & os.O_ACCMODE == os.O_WRONLY:
+        return
+    path = os.path.abspath(os.fsdecode(file))
+    if "/lib/python" in path or not is_changed(os.path.realpath(path)):
+        return
+    if is_own(path) and _version_of(SYSTEM + path) not in (None, _version_of(path)):
+        ask_for_newer_files()
+    _has_read_agents_file = _has_read_agents_file or (os.path.isfile(path) and is_agents(path))
 
 
 def _on_exec(caller: FrameType, code: Any) -> None:
