@@ -87,6 +87,12 @@ func (f *files) pull(path string) {
 			f.report.ignored(path, reason)
 		}
 		return
+	case slices.Contains(f.Fresh, path):
+		// The agent's system may also have what the tests have installed here.
+		if !f.pushed[path] && len(namesIn(systemView+path)) > 0 {
+			f.report.ignored(path, reason)
+		}
+		return
 	case reason != "":
 	case !hasTheirs:
 		_ = os.RemoveAll(path)
