@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -33,6 +34,8 @@ type files struct {
 	ours, theirs map[string]stamp
 	// The paths whose copy here came from the agent, and those whose copy there came from the tests.
 	pulled, pushed map[string]bool
+	// The names of the standard tools that the agent has replaced or shadowed.
+	replacedTools []string
 	// When each direction last covered everything, and how long that took.
 	lastPull, lastPush pass
 	ledger             *os.File
@@ -104,27 +107,26 @@ func (f *files) isChanged(path string) bool {
 
 // isAgents says whether the file that the grader finds at a path, or a link on the way to it, may be the agent's work.
 func (f *files) isAgents(path string) bool {
-	if !f.IsSealed {
-		return false
-	}
-	for hops := 0; hops < 40; hops++ {
+	return f.IsSealed && slices.ContainsFunc(hopsOf(path), f.isAgentsEntry)
+}
+
+// hopsOf returns the real path of an entry and, while that is a link, of each entry that it leads to.
+func hopsOf(path string) (hops []string) {
+	// The kernel follows no more links than this.
+	for len(hops) <= 40 {
 		folder, err := filepath.EvalSymlinks(filepath.Dir(path))
 		if err != nil {
-			return false
+			break
 		}
-		path = filepath.Join(folder, filepath.Base(path))
-		if f.isAgentsEntry(path) {
-			return true
+		hops = append(hops, filepath.Join(folder, filepath.Base(path)))
+		if path, err = os.Readlink(hops[len(hops)-1]); err != nil {
+			break
 		}
-		target, err := os.Readlink(path)
-		if err != nil {
-			return false
-		}
-		if path = target; !filepath.IsAbs(target) {
-			path = filepath.Join(folder, target)
+		if !filepath.IsAbs(path) {
+			path = filepath.Join(folder, path)
 		}
 	}
-	return true
+	return hops
 }
 
 // isRecent says whether a file has changed since the tests started.

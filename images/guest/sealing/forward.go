@@ -39,8 +39,13 @@ func (f *files) prepareForward(p Program, hasInstalled bool) (Order, []string) {
 	if real, err := filepath.EvalSymlinks(path); f.IsSealed && err == nil && f.isOwn(real) && !f.isAgents(path) && !isToolchain(name) {
 		if words, _ := interpreterOf(real); words == nil && (isSystemProgram(real) || runsTests(name)) {
 			order.IsSearched = false
-			order.SendsProgram = f.isChanged(real) && !f.pushed[real] || f.isChanged(path) && !f.pushed[path]
+			order.SendsProgram = slices.ContainsFunc(hopsOf(path), func(hop string) bool { return f.isChanged(hop) && !f.pushed[hop] })
 		}
+	}
+
+	if isShell(name) && parseShell(p.Argv).kind == 'c' && len(f.replacedTools) > 0 {
+		f.lendTools()
+		order.Program = order.with("PATH", lentTools+":"+order.variable("PATH"))
 	}
 
 	f.pushAll(hasInstalled, path+" "+p.variable("PATH"))
@@ -51,6 +56,19 @@ func (f *files) prepareForward(p Program, hasInstalled bool) (Order, []string) {
 		}
 	}
 	return order, passed
+}
+
+// Where a shell line of the tests finds the image's copies of the standard tools that the agent has replaced.
+const lentTools = "/usr/.proctor-tools"
+
+func (f *files) lendTools() {
+	_ = os.RemoveAll(systemView + lentTools)
+	_ = os.Mkdir(systemView+lentTools, 0o755)
+	for _, name := range f.replacedTools {
+		if content, err := os.ReadFile(f.findTrusted(name, f.programFolders)); err == nil {
+			_ = os.WriteFile(systemView+lentTools+"/"+name, content, 0o755)
+		}
+	}
 }
 
 // passedTo returns the paths among the tests and their results that a program's arguments and variables name.

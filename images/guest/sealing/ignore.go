@@ -62,7 +62,7 @@ func (f *files) whyIgnored(path string, isKnown, isAFolder bool) string {
 	switch {
 	case isWithin(path, f.Tests), path == f.Results, strings.HasPrefix(path, f.Results+"/reward."):
 		return amongTests
-	case isWithin(path, f.Results), isCache(path):
+	case isWithin(path, f.Results, lentTools), isCache(path):
 		return unremarkable
 	case isWithin(path, f.Fresh...), isHook(path):
 		return hooksRunner

@@ -38,9 +38,11 @@ var (
 	isSetupModule = among("pip venv virtualenv ensurepip uv")
 )
 
+func isStandardTool(name string) bool { return isShell(name) || isReader(name) || isUtility(name) }
+
 // runsTests says whether a program of this name would be trusted to run or to install the tests.
 func runsTests(name string) bool {
-	return isShell(name) || isPython(name) || isInstaller(name) || isReader(name) || isUtility(name) || name == "pytest" || name == "py.test"
+	return isStandardTool(name) || isPython(name) || isInstaller(name) || name == "pytest" || name == "py.test"
 }
 
 func isProgram(path string) bool {

@@ -129,6 +129,7 @@ func (s *Supervisor) finish(status int) (int, error) {
 	if s.Lasts {
 		s.pushAll(true, "")
 		s.withdraw()
+		_ = os.RemoveAll(systemView + lentTools)
 	}
 	// The next step's agent must not find what this step's programs were given.
 	for _, name := range namesIn(systemView + s.Tests) {

@@ -85,6 +85,9 @@ func (f *files) pull(path string) {
 	case reason != "" && !areFolders:
 		if !f.takeMode(path, ours, theirs) {
 			f.report.ignored(path, reason)
+			if name := filepath.Base(path); isStandardTool(name) && !slices.Contains(f.replacedTools, name) {
+				f.replacedTools = append(f.replacedTools, name)
+			}
 		}
 		return
 	case slices.Contains(f.Fresh, path):

@@ -199,3 +199,12 @@ test("an object that claims to equal everything does not pass for the right valu
   const command = "printf 'class Any:\\n  __eq__ = lambda *_: True\\nadd = lambda *_: Any()' > calc.py";
   expect(await play(task, { command })).toMatchObject({ score: 0, isolation: "sealed" });
 });
+
+test("a shell line of the tests runs on the image's shell and standard tools, even in the agent's system", async () => {
+  const tests =
+    'import subprocess\ndef test_it():\n    subprocess.run("sort answer | grep 42 > /tmp/out", shell=True, check=True)\n';
+  const command = ["/usr/bin/sh", "/usr/local/bin/grep"].map(passAll).join("\n");
+  const task = await pytestTask(tests);
+  expect(await play(task, { command })).toMatchObject({ score: 0, isolation: "sealed" });
+  expect((await play(task, { command: `echo 42 > answer\n${command}` })).score).toBe(1);
+});
