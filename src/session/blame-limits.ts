@@ -1,7 +1,7 @@
 import { failureOf } from "../errors.js";
 import type { Graded, GradingOptions, PreparedGrader, StepGrader } from "../grading/grader.js";
 import { hasSolution } from "../plan/task-plan.js";
-import { SharedWork } from "../shared-work.js";
+import { SingleFlight } from "../single-flight.js";
 import { blamingDownloads } from "./blame-downloads.js";
 import type { BuiltTask } from "./built-task.js";
 import { gradeReference, gradeToLimit } from "./reference.js";
@@ -10,7 +10,7 @@ import { gradeReference, gradeToLimit } from "./reference.js";
 // therefore cannot be seen from outside. Instead the same grader is tried on work that the agent had no part in.
 
 /** The checks that are under way. Results are not kept, because load and the network change during a run. */
-const checks = new SharedWork<StepGrader, Graded | undefined>();
+const checks = new SingleFlight<StepGrader, Graded | undefined>();
 
 /** Grades the reference work, or returns nothing if it cannot be graded. Callers who ask at once share one check. */
 function checkReference(built: BuiltTask, stepIndex: number, grader: StepGrader, options: GradingOptions) {

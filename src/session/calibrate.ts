@@ -9,7 +9,7 @@ import type { SystemGrading } from "../grading/submission.js";
 import { guestFiles } from "../image/guest-volume.js";
 import { masked } from "../mask-secrets.js";
 import { hasSolution } from "../plan/task-plan.js";
-import { SharedWork } from "../shared-work.js";
+import { SingleFlight } from "../single-flight.js";
 import { type Grade, GradingMode, ungraded } from "../store/records.js";
 import type { BuiltTask } from "./built-task.js";
 import { whyNotBeside } from "./choose-grading.js";
@@ -112,7 +112,7 @@ async function loadOrFind(built: BuiltTask, signal?: AbortSignal): Promise<Syste
   return found;
 }
 
-const calibrations = new SharedWork<BuiltTask, SystemGrading>();
+const calibrations = new SingleFlight<BuiltTask, SystemGrading>();
 
 /** Sets `built.grading` for a task that asks to be sealed and has a solution. Callers who ask at once share the work. */
 export async function calibrate(built: BuiltTask, signal?: AbortSignal): Promise<void> {

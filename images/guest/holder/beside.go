@@ -120,7 +120,7 @@ func (s *Sandbox) joinAgent() error {
 		if err := enterMountNamespace(int(ours.Fd())); err != nil {
 			return err
 		}
-		return pivotTo(append(own.all, theirs.all...))
+		return pivotTo(append(slices.Clone(own.all), theirs.all...))
 	})
 }
 

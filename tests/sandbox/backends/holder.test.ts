@@ -133,3 +133,18 @@ test("if Proctor is killed, no process, mount, cgroup or layer is left", async (
   await soon(() => tracesOf(Id)).toBe("end");
   await soon(() => disk.inspect().catch(({ statusCode }) => statusCode)).toBe(404);
 });
+
+test("sealed gradings leave the holder with no more descriptors than it had", async () => {
+  const tasks = [await harborTask({}, { "solution/solve.sh": null, "tests/test.sh": passIf("true") })];
+  const descriptorsAfter = async (repeat: number) => {
+    const { rollouts } = await proctor.run({ tasks, agent: "none", repeat, retries: 0 });
+    expect(rollouts.map(({ score, mode }) => [score, mode])).toEqual(Array(repeat).fill([1, "sealed"]));
+    const [holder] = await withRole("holder");
+    const { Pid } = (await docker.getContainer(holder.Id).inspect()).State;
+    return Number.parseInt(await onEngineMachine(`ls /proc/${Pid}/fd | wc -l`), 10);
+  };
+  const before = await descriptorsAfter(1);
+  expect(before).toBeGreaterThan(2);
+  // Go keeps a few pipes for copying files.
+  expect(await descriptorsAfter(12)).toBeLessThan(before + 12);
+});

@@ -154,9 +154,8 @@ print(os.environ["no_proxy"])`;
     expect(await call(fork, "git.test")).toBe("hello there");
   });
 
-  test.runIf(backend === "engine")(
-    "a container that had a network is reused, and has one again",
-    async () => {
+  if (backend === "engine")
+    test("a container that had a network is reused, and has one again", async () => {
       const task = await taskOf({ environment: { network: ALLOWED } });
       const containers = new Set<string>();
       for (const _ of [1, 2]) {
@@ -167,6 +166,5 @@ print(os.environ["no_proxy"])`;
         );
       }
       expect(containers.size).toBe(1);
-    },
-  );
+    });
 });

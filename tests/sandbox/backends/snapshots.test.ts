@@ -126,9 +126,8 @@ onEachBackend(({ proctor, backend }) => {
     expect(await describe(grandchild, ...roots)).toBe(described);
   });
 
-  test.runIf(backend === "direct")(
-    "a fork keeps a file whose path is longer than a system call takes",
-    async () => {
+  if (backend === "direct")
+    test("a fork keeps a file whose path is longer than a system call takes", async () => {
       await using parent = await start();
       const make = `
 import os
@@ -137,6 +136,5 @@ open("deep", "w").write("deep")`;
       expect(await asRoot(parent, ["python3", "-c", make])).toBe("");
       await using fork = (await proctor.forkSandbox(parent))[0];
       expect(await asRoot(fork, "find . -name deep -execdir cat {} +")).toBe("deep");
-    },
-  );
+    });
 });

@@ -1,7 +1,7 @@
 import { unlessAborted } from "./unless-aborted.js";
 
 /** Lets callers who ask for the same thing at once share one piece of work. Its result is not kept. */
-export class SharedWork<Key extends object, Result> {
+export class SingleFlight<Key extends object, Result> {
   readonly #underWay = new WeakMap<Key, { result: Promise<Result>; signal?: AbortSignal }>();
 
   /** `work` must end when `signal` is aborted. If the caller who started it is cancelled, another starts it again. */
