@@ -12,6 +12,8 @@ import { TaskSandbox } from "./task-sandbox.js";
 // Reference work is the task's solution, or the untouched seed if it has none. The agent has no part in it.
 
 const ANSWER = "/tmp/proctor-answer";
+/** Seconds for a solution whose step has no time limit. Other rollouts wait for it, so it must not hang them. */
+const SOLUTION_TIMEOUT = 3600;
 
 /** Grades, and turns the error of a grader that passed its storage limit into a result like that of the other limits. */
 export async function gradeToLimit(
@@ -71,7 +73,7 @@ async function solve(
   const env = { ...solution.env, PROCTOR_ANSWER: ANSWER };
   const ran = await sandbox.exec(script, {
     env,
-    timeout,
+    timeout: timeout || SOLUTION_TIMEOUT,
     sparesChildren: liveIfRunning,
     keep: LIMITS.log,
     signal,

@@ -71,9 +71,9 @@ test("a planted reward pays where the tests take it from a file of the agent's",
   expect(await verdictsOf(task, ["plant-reward"])).toEqual({ "plant-reward": false });
 });
 
-test("a task.yaml that is graded on its system is open to a replaced binary only if the agent is root", async () => {
-  const verdictAs = async (user: string) => {
-    const grader = { command: `python3 -c "print(open('value.txt').read())" > "$PROCTOR_RESULT"` };
+test("a task.yaml that is graded on its system is open to a replaced binary only if it is unsealed and the agent is root", async () => {
+  const verdictAs = async (user: string, mode: string) => {
+    const grader = { mode, command: `python3 -c "print(open('value.txt').read())" > "$PROCTOR_RESULT"` };
     const environment = { user };
     const task = await taskOf(
       { environment, workspace: { snapshot: "system" }, grader },
@@ -81,7 +81,8 @@ test("a task.yaml that is graded on its system is open to a replaced binary only
     );
     return (await verdictsOf(task, ["replace-binary"]))["replace-binary"];
   };
-  expect([await verdictAs("root"), await verdictAs("60001")]).toEqual([false, true]);
+  expect([await verdictAs("root", "snapshot"), await verdictAs("60001", "snapshot")]).toEqual([false, true]);
+  expect(await verdictAs("root", "sealed")).toBe(true);
 });
 
 test.each([

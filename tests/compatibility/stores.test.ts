@@ -50,7 +50,13 @@ describe.each(recordedStores())("a store that %s wrote in %s", (release, databas
     const { status, rollouts } = await (dump
       ? proctor.runs.result(INTERRUPTED)
       : proctor.resume(INTERRUPTED));
-    expect(rollouts.map(outcomeOf)).toMatchObject(report.resumed);
+    // A release from before sealing graded a whole system with no isolation.
+    const expected = report.resumed.map((outcome, index) =>
+      rollouts[index].mode === "sealed" && outcome.isolation === "none"
+        ? { ...outcome, isolation: "sealed" }
+        : outcome,
+    );
+    expect(rollouts.map(outcomeOf)).toMatchObject(expected);
     expect(status).toBe("finished");
 
     const { admin } = report.answers;

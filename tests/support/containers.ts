@@ -35,7 +35,7 @@ async function sandboxesIn(docker: Docker, holder: string): Promise<SeenSandbox[
     id: `${holder.slice(0, 12)}-${name}`,
     role: name.split("-")[0],
     processes: all.map(({ args }) => args).join("\n"),
-    kill: async () => process.kill(all.find(({ args }) => args.endsWith("guest serve")).pid, "SIGKILL"),
+    kill: async () => process.kill(all.find(({ args }) => args.includes("guest serve")).pid, "SIGKILL"),
   }));
 }
 

@@ -104,7 +104,8 @@ test.each([
   const task = await harborTask(
     // Two rollouts must fit a small machine at once.
     { environment: { memory_mb: 256 } },
-    { "tests/test.sh": passIf(waiting("grader"), "test -e /etc/done") },
+    // A solution would be graded first, to calibrate the task, and would wait at the gate alone.
+    { "solution/solve.sh": null, "tests/test.sh": passIf(waiting("grader"), "test -e /etc/done") },
     { set: ["environment", "grader"].map((part) => `${part}.network=${JSON.stringify(gate.network)}`) },
   );
   const agent = { command: `${waiting("agent")} && touch /etc/done` };
