@@ -36,7 +36,11 @@ function isDown(host: string, { downloads = [] }: Graded): boolean {
   return tried.length > 0 && tried.every(({ failed }) => failed);
 }
 
-async function gradeIfPossible(reference: Reference, options: GradingOptions): Promise<Graded | undefined> {
+/** Grades the reference work, or returns nothing if it cannot be graded. */
+export async function gradeIfPossible(
+  reference: Reference,
+  options: GradingOptions,
+): Promise<Graded | undefined> {
   try {
     return await reference.grade(options);
   } catch (error) {

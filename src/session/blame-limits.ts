@@ -1,8 +1,7 @@
-import { failureOf } from "../errors.js";
-import type { Graded, GradingOptions, PreparedGrader, StepGrader } from "../grading/grader.js";
+import type { Graded, PreparedGrader, StepGrader } from "../grading/grader.js";
 import { hasSolution } from "../plan/task-plan.js";
 import { SingleFlight } from "../single-flight.js";
-import { blamingDownloads } from "./blame-downloads.js";
+import { blamingDownloads, gradeIfPossible, type Reference } from "./blame-downloads.js";
 import type { BuiltTask } from "./built-task.js";
 import { gradeReference, gradeToLimit } from "./reference.js";
 
@@ -12,36 +11,26 @@ import { gradeReference, gradeToLimit } from "./reference.js";
 /** The checks that are under way. Results are not kept, because load and the network change during a run. */
 const checks = new SingleFlight<StepGrader, Graded | undefined>();
 
-/** Grades the reference work, or returns nothing if it cannot be graded. Callers who ask at once share one check. */
-function checkReference(built: BuiltTask, stepIndex: number, grader: StepGrader, options: GradingOptions) {
-  const { signal } = options;
-  const start = () =>
-    gradeReference(built, stepIndex, options).catch((error) => {
-      if (signal?.aborted || failureOf(error).blame === "infrastructure") throw error;
-      return undefined;
-    });
-  return checks.run(grader, start, signal);
-}
-
 /** Returns a task's graders, changed to blame the agent when it is the submission that keeps them from a score. */
 export function gradersBlamingLimits(built: BuiltTask): PreparedGrader[] {
   const reference = hasSolution(built.plan) ? "the task's solution" : "the untouched seed";
   return built.graders.map((grader, stepIndex) => {
     if (!("grade" in grader)) return grader;
+    const work: Reference = {
+      isSolution: hasSolution(built.plan),
+      grade: (options) => gradeReference(built, stepIndex, options),
+    };
     const gradeChecked = blamingDownloads(
       (submission, options) => gradeToLimit(grader, submission, options),
-      {
-        isSolution: hasSolution(built.plan),
-        grade: (options) => gradeReference(built, stepIndex, options),
-      },
+      work,
     );
     const grade: StepGrader["grade"] = async (submission, options) => {
       const graded = await gradeChecked(submission, options);
       const { error } = graded.grade;
       // Many a test script stops at the first failure, before it has written a reward.
-      const isScript = built.plan.steps[stepIndex]?.grader.kind === "test-script" && hasSolution(built.plan);
+      const isScript = built.plan.steps[stepIndex]?.grader.kind === "test-script" && work.isSolution;
       if (error?.blame !== "grader" || !(graded.hitLimit || isScript)) return graded;
-      const control = await checkReference(built, stepIndex, grader, options);
+      const control = await checks.run(grader, () => gradeIfPossible(work, options), options.signal);
       const isAgents =
         control !== undefined && (graded.hitLimit ? !control.hitLimit : control.grade.score !== null);
       if (!isAgents && !graded.hitLimit) return graded;

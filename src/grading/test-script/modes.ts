@@ -19,7 +19,7 @@ import type { TestScriptPlan } from "./plan.js";
 import { RUN_TESTS, readOutcome, runScript } from "./run-script.js";
 import type { TestFiles } from "./test-files.js";
 
-// This file has the places in which a test script can run. docs/graders.md compares them.
+// This file has the places in which a test script can run. docs/sealing.md compares them.
 
 /** One run of a step's tests. */
 export interface TestRun extends Pick<GradingOptions, "inspect" | "signal"> {
