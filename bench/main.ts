@@ -4,6 +4,7 @@ import { formatBytes } from "../src/limits.js";
 import { benchBridge } from "./bridge.js";
 import { benchCpu } from "./cpu.js";
 import { benchExec } from "./exec.js";
+import { benchFaults } from "./faults.js";
 import { benchFork } from "./fork.js";
 import { benchHarbor } from "./harbor.js";
 import { benchLive } from "./live.js";
@@ -30,6 +31,7 @@ const BENCHMARKS = {
   ...QUICK,
   harbor: benchHarbor,
   sealing: benchSealing,
+  faults: benchFaults,
   live: benchLive,
   "long-run": benchLongRun,
   queue: benchQueue,

@@ -1,7 +1,7 @@
 import { equal } from "node:assert/strict";
 import { join } from "node:path";
 import Database from "libsql";
-import type { RunState } from "../src/dispatch/dispatcher.js";
+import type { RunState } from "../src/dispatch/run-state.js";
 import type { Engine } from "../src/engine/engine.js";
 import { STORE_FILE } from "../src/tree/scan-folder.js";
 import { fileOf } from "../src/tree/tree.js";

@@ -12,10 +12,11 @@ export { type RunningWorker, startWorker, type WorkOptions, work } from "./api/w
 export type { Audit, AuditAllOptions, AuditOptions, TaskAudit } from "./audit/audit.js";
 export type { Exploit, Probe } from "./audit/probe.js";
 export type { Collected, GcOptions } from "./dispatch/collect-garbage.js";
-export type { Dispatcher, RunResult, RunState } from "./dispatch/dispatcher.js";
+export type { Dispatcher, RunResult } from "./dispatch/dispatcher.js";
 export type { ForkOptions, GradeOptions, SandboxOptions } from "./dispatch/live-sandboxes.js";
 export type { ResumeOptions } from "./dispatch/queue.js";
 export type { RunOptions } from "./dispatch/run-spec.js";
+export type { RunState } from "./dispatch/run-state.js";
 export type { Summary, Tally } from "./dispatch/summary.js";
 export type { Validation } from "./dispatch/validate.js";
 export * from "./environment/index.js";

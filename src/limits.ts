@@ -34,6 +34,7 @@ export const LIMITS = {
   mcpMessage: 64 * MiB,
   /** Through the gateway. */
   modelRequest: 32 * MiB,
+  modelReply: 256 * MiB,
   mcpSessions: 1000,
   /** Seconds that an MCP session over HTTP may lie unused. */
   mcpIdle: 3600,

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"os"
 	"sync"
 	"syscall"
@@ -57,6 +58,8 @@ type command struct {
 	outputs   [2]*output
 	cancelled chan struct{}
 	cancel    func()
+	// Fires at the timeout, or when the control plane says that the command's time is up.
+	deadline *time.Timer
 }
 
 // startCommand gives a running command, or the outcome of one that could not start.
@@ -105,6 +108,10 @@ func startCommand(all *children, out *frameWriter, channel uint32, request spawn
 	}
 
 	cancelled := make(chan struct{})
+	deadline := time.NewTimer(math.MaxInt64)
+	if request.Timeout > 0 {
+		deadline.Reset(seconds(request.Timeout))
+	}
 	var in *input
 	if request.HasInput {
 		in = forwardInput(newStream(ours[0]), out, channel)
@@ -124,6 +131,7 @@ func startCommand(all *children, out *frameWriter, channel uint32, request spawn
 			forwardOutput(newStream(ours[2]), out, channel, frameStderr, request.Collected),
 		},
 		cancelled: cancelled,
+		deadline:  deadline,
 		cancel:    sync.OnceFunc(func() { close(cancelled) }),
 	}, outcome{}
 }
@@ -166,19 +174,14 @@ func closeAll(fds []int) {
 
 // wait returns once the command's own process has ended and its output has been sent.
 // What it left in the background lives on, unless it was cancelled or timed out.
-func (c *command) wait(timeout time.Duration, sparesChildren bool) outcome {
-	var deadline <-chan time.Time
-	if timeout > 0 {
-		timer := time.NewTimer(timeout)
-		defer timer.Stop()
-		deadline = timer.C
-	}
+func (c *command) wait(sparesChildren bool) outcome {
+	defer c.deadline.Stop()
 	var result outcome
 	select {
 	case <-c.child.ended:
 	case <-c.cancelled:
 		c.child.endTree()
-	case <-deadline:
+	case <-c.deadline.C:
 		result.TimedOut = true
 		if sparesChildren {
 			_, _, _ = syscall.RawSyscall(syscall.SYS_KILL, uintptr(c.child.pid), uintptr(syscall.SIGKILL), 0)

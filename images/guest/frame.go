@@ -26,6 +26,7 @@ const (
 	frameReset    = 11
 	frameExit     = 12
 	frameAnyLeft  = 13
+	frameExpire   = 16
 
 	headerSize = 9
 	maxPayload = 4 << 20

@@ -135,6 +135,10 @@ func deliver(target *command, f frame) {
 		target.input.end()
 	case frameKill:
 		target.cancel()
+	case frameExpire:
+		if target.deadline != nil {
+			target.deadline.Reset(0)
+		}
 	case frameCredit:
 		target.outputs[f.payload[0]-frameStdout].grant(int(binary.BigEndian.Uint32(f.payload[1:])))
 	}
@@ -193,7 +197,7 @@ func (s *server) run(channel uint32, request spawnRequest) {
 	s.channels.Add(1)
 	s.register(channel, started)
 	go func() {
-		result := started.wait(seconds(request.Timeout), request.SparesChildren)
+		result := started.wait(request.SparesChildren)
 		s.finish(channel, s.limits.explain(result, before))
 	}()
 }

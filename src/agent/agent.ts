@@ -27,6 +27,8 @@ export interface AgentResult {
   grade?: Grade;
   trajectory: Trajectory;
   events: TraceEvent[];
+  /** What did not stop the agent, such as a setting that its model ignores. */
+  warnings: string[];
 }
 
 /**
@@ -67,7 +69,16 @@ export abstract class Agent<Message = unknown> implements LoopAgent<Message> {
     };
     await using own = target instanceof ScenarioTask ? await target.start({ signal }) : undefined;
     const rollout = target instanceof Evaluation ? target : own;
-    const context = { budget: new Budget(), span: "main", room: Number.POSITIVE_INFINITY, emit, onSuspend };
+    const warnings = new Set<string>();
+    const warn = (text: string) => warnings.add(text);
+    const context = {
+      budget: new Budget(),
+      span: "main",
+      room: Number.POSITIVE_INFINITY,
+      emit,
+      onSuspend,
+      warn,
+    };
     const ended = await runLoop(this, {
       prompt: rollout?.prompt ?? String(target),
       tools: rollout as Instance | undefined,
@@ -75,6 +86,13 @@ export abstract class Agent<Message = unknown> implements LoopAgent<Message> {
       signal,
     });
     const grade = rollout?.hasScenario ? await rollout.submit(ended.answer) : undefined;
-    return { ...ended, grade, reward: grade?.score ?? null, trajectory: trajectoryOf(events), events };
+    return {
+      ...ended,
+      grade,
+      reward: grade?.score ?? null,
+      trajectory: trajectoryOf(events),
+      events,
+      warnings: [...warnings],
+    };
   }
 }

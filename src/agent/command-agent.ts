@@ -1,13 +1,14 @@
 import { ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
-import { type Access, accessTo, type ProviderId, splitModel } from "../model/providers.js";
+import { type Access, accessTo, type ProviderId, splitModel, withoutProvider } from "../model/providers.js";
 import { type Command, type ExecResult, limitsHit } from "../sandbox/command.js";
-import { ROOT, type Sandbox } from "../sandbox/sandbox.js";
+import { type ExecOptions, ROOT, type Sandbox } from "../sandbox/sandbox.js";
 import { withStartupVariables } from "../sandbox/startup-files.js";
 import { placeSolution } from "../session/place-solution.js";
 import type { StopReason } from "../store/records.js";
 import { packTree } from "../tree/pack-tree.js";
 import { fileOf, type Tree } from "../tree/tree.js";
+import { Clock } from "./clock.js";
 import { type AgentContext, Budget, record } from "./context.js";
 import { commandOf, providerOf } from "./presets/index.js";
 import type { CommandSettings, PresetSettings } from "./settings.js";
@@ -43,6 +44,8 @@ export interface AgentExit {
   /** Its answer, unless it wrote one or made attempts. */
   said?: string;
   stopped?: StopReason;
+  /** The first model that replied to a program. */
+  model?: string;
   /** How the task's solution failed, on one line, followed by its output. */
   warning?: string;
 }
@@ -50,14 +53,14 @@ export interface AgentExit {
 async function run(
   command: Command,
   { sandbox, prompt, variables, sparesChildren, signal }: Assignment,
-  timeout: number,
+  limit: Pick<ExecOptions, "timeout" | "expiry">,
 ): Promise<AgentExit & { ran: ExecResult }> {
   await sandbox.files.unpack(EXCHANGE, packTree([fileOf("prompt.md", prompt)]), {
     owner: sandbox.user,
     signal,
   });
   const env = { PROCTOR_PROMPT: PROMPT, PROCTOR_ANSWER: ANSWER, ...variables };
-  const ran = await sandbox.exec(command, { env, timeout, sparesChildren, keep: LIMITS.log, signal });
+  const ran = await sandbox.exec(command, { env, ...limit, sparesChildren, keep: LIMITS.log, signal });
   return { ran, said: ran.stdout, stopped: ran.timedOut ? "time_limit" : undefined };
 }
 
@@ -75,7 +78,7 @@ export async function runOracle(
   const { sandbox, timeout, signal } = assignment;
   const script = await placeSolution(sandbox, files, signal);
   const variables = { ...assignment.variables, ...env };
-  const exit = await run(script, { ...assignment, variables }, timeout);
+  const exit = await run(script, { ...assignment, variables }, { timeout });
   const { ran } = exit;
   recordPlainly(assignment, ran.stdout);
   if (ran.exitCode === 0) return exit;
@@ -116,19 +119,25 @@ export async function runProgram(
 ): Promise<AgentExit> {
   const { sandbox, systemPrompt, explainsAttempts, timeout } = assignment;
   const access = accessFor(agent, assignment.env);
-  const model = agent.model?.replace(/^(anthropic|google|openai(-compatible)?)\//, "");
+  const model = agent.model && withoutProvider(agent.model);
   let stopped: StopReason | undefined;
-  const onStop = (reason: StopReason) => {
+  const onStop = (reason?: StopReason) => {
     stopped ??= reason;
     sandbox.endProcesses().catch(() => {});
   };
-  const context = { ...assignment.context, budget: new Budget(agent.maxTokens, assignment.context.budget) };
+  const expiry = new AbortController();
+  using clock = new Clock(agent.timeout ?? timeout, () => expiry.abort());
+  const context = {
+    ...assignment.context,
+    budget: new Budget(agent.maxTokens, assignment.context.budget),
+    clock,
+  };
   using gateway =
     access.length > 0
       ? new (await import("./gateway.js")).Gateway(sandbox, {
           access,
           model,
-          maxSteps: agent.maxSteps,
+          settings: agent,
           context,
           onStop,
         })
@@ -150,7 +159,7 @@ export async function runProgram(
   const exit = await run(
     "preset" in agent ? commandOf(agent) : asInTerminal(agent.command),
     { ...assignment, variables },
-    agent.timeout ?? timeout,
+    gateway ? { timeout: 0, expiry: expiry.signal } : { timeout: clock.seconds },
   );
   await gateway?.settled();
   if (gateway?.failure) throw gateway.failure;
@@ -160,7 +169,8 @@ export async function runProgram(
       "setup_failed",
       `${agent.preset} ended with status ${exit.ran.exitCode} before any reply of its model: ${(exit.ran.stdout + exit.ran.stderr).slice(-2000)}`,
     );
-  return { ...exit, stopped: stopped ?? exit.stopped };
+  const [first] = gateway?.models ?? [];
+  return { ...exit, stopped: stopped ?? exit.stopped ?? gateway?.stopped, model: first };
 }
 
 /** What an agent wrote to `$PROCTOR_ANSWER`, if anything. */

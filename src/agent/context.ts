@@ -1,6 +1,9 @@
+import type { ExchangeOptions } from "../model/exchange.js";
+import type { Waits } from "../model/waits.js";
 import type { NewStep } from "../store/trajectory.js";
-import { added, NO_USAGE, type Usage } from "../store/usage.js";
+import { added, NO_USAGE, tokensIn, type Usage } from "../store/usage.js";
 import type { CallOptions } from "../tools/tool.js";
+import type { Clock } from "./clock.js";
 
 /** A limit on tokens. What is spent also counts against the budgets of the calling agents. */
 export class Budget {
@@ -17,7 +20,7 @@ export class Budget {
   }
 
   get isSpent(): boolean {
-    return this.usage.input + this.usage.output >= this.tokens || Boolean(this.above?.isSpent);
+    return tokensIn(this.usage) >= this.tokens || Boolean(this.above?.isSpent);
   }
 }
 
@@ -30,16 +33,32 @@ export interface AgentContext {
   room: number;
   emit(type: string, data: object): void;
   onSuspend?: CallOptions["onSuspend"];
+  clock?: Clock;
+  waits?: Waits;
+  /** Tells the user of something that does not stop the agent. It may hear the same text many times. */
+  warn?(text: string): void;
 }
 
 export function record({ emit, span }: Pick<AgentContext, "emit" | "span">, step: NewStep): void {
   emit("agent.step", { span, ...step });
 }
 
-/** Estimates usage from text lengths when a provider reports none, so that a budget still runs out. */
-export const estimated = (sent: number, received: number): Usage => ({
-  input: Math.ceil(sent / 4),
-  output: Math.ceil(received / 4),
-  cached: 0,
-});
+/** Has a request to a provider report to an agent's trace, budget and run. */
+export function reportingTo(context: AgentContext): ExchangeOptions {
+  const { span, emit, budget, clock, waits, warn } = context;
+  let lastReason = "";
+  return {
+    ...{ waits, warn, timeLimit: clock?.seconds },
+    onFault: ({ kind, reason }) => {
+      // An outage repeats one fault for minutes.
+      if (reason !== lastReason) emit("model.fault", { span, kind, reason });
+      lastReason = reason;
+    },
+    onDiscard: (sample) => {
+      budget.spend(sample.usage);
+      emit("model.discarded", { span, ...sample });
+    },
+  };
+}
+
 export const secondsSince = (start: number): number => Math.round(performance.now() - start) / 1000;

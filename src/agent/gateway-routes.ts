@@ -1,5 +1,5 @@
 import type { IncomingHttpHeaders } from "node:http";
-import { type Access, isSecret, type ProviderId } from "../model/providers.js";
+import type { Access, ProviderId } from "../model/providers.js";
 
 export const PLACEHOLDER = "proctor-placeholder-key";
 
@@ -61,23 +61,4 @@ export function upstreamHeaders(
         ? ["x-goog-api-key", apiKey]
         : ["authorization", `Bearer ${apiKey || "none"}`];
   return Object.fromEntries([...kept, ["content-type", "application/json"], key]);
-}
-
-/** A stream's text without the key. Only an end that could be the start of one is held back. */
-export async function* keyless(
-  chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
-  apiKey: string,
-): AsyncGenerator<string> {
-  const decoder = new TextDecoder();
-  const key = isSecret(apiKey) ? apiKey : "";
-  let held = "";
-  for await (const chunk of chunks) {
-    const joined = held + decoder.decode(chunk, { stream: true });
-    const text = key ? joined.replaceAll(key, "[key]") : joined;
-    let length = key.length;
-    while (length > 0 && !text.endsWith(key.slice(0, length))) length--;
-    held = text.slice(text.length - length);
-    yield text.slice(0, text.length - length);
-  }
-  yield held + decoder.decode();
 }

@@ -1,56 +1,77 @@
-import type { IncomingMessage, ServerResponse } from "node:http";
+import type { IncomingMessage } from "node:http";
 import { buffer } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
 import pLimit from "p-limit";
-import { contentHash } from "../content-hash.js";
 import { messageOf, ProctorError } from "../errors.js";
 import { LIMITS, MiB, nestsTooDeep } from "../limits.js";
-import { readResponse } from "../model/ask-model.js";
-import { type Access, withoutKey } from "../model/providers.js";
-import { saidIn } from "../model/reply.js";
-import { backOff, DEFAULT_RETRIES, isTransient } from "../model/retry.js";
+import { readResponse } from "../model/clients.js";
+import { Exchange } from "../model/exchange.js";
+import type { Fault } from "../model/faults.js";
+import type { Access } from "../model/providers.js";
+import { merged, refusedError } from "../model/send.js";
 import { upTo } from "../sandbox/files.js";
 import { PORTS, serveInside } from "../sandbox/listen.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
 import type { StopReason } from "../store/records.js";
-import { type AgentContext, estimated, record, secondsSince } from "./context.js";
-import { type Body, changesIn, inputsOf, toolsIn, withoutHostedTools } from "./gateway-inputs.js";
-import { gatewayVariables, keyless, type Route, routeOf, upstreamHeaders } from "./gateway-routes.js";
+import { type AgentContext, record, reportingTo, secondsSince } from "./context.js";
+import { promptTooLong, stopReasonOf } from "./endings.js";
+import { type Body, changesIn, NewInputs, toolsIn, withoutHostedTools } from "./gateway-inputs.js";
+import { GatewayReply } from "./gateway-reply.js";
+import { gatewayVariables, type Route, routeOf, upstreamHeaders } from "./gateway-routes.js";
+import type { GatewaySettings } from "./settings.js";
 
 export interface GatewayOptions {
   access: Access[];
   /** Text that each model's name must hold. */
   model?: string;
-  maxSteps?: number;
+  settings: GatewaySettings;
   context: AgentContext;
-  /** A budget has ended, and the agent should be too. */
-  onStop(reason: StopReason): void;
+  /** The program should be ended, because a budget is spent or because its provider is gone. */
+  onStop(reason?: StopReason): void;
 }
 
 /** A budget is checked as a request starts, so this many can overshoot it. */
 const AT_ONCE = 4;
 const MOST_EXCHANGES = 10_000;
+/**
+ * A program can go on working while it waits, so replies that come without a fault stop its clock only up to this
+ * many times its time limit, or for this many seconds if that is more.
+ */
+const EXCUSED = { times: 3, seconds: 600 };
 
-function refuse(reply: ServerResponse, status: number, message: string): void {
-  if (reply.headersSent) reply.destroy();
-  else
-    reply
-      .writeHead(status, { "content-type": "application/json", connection: "close" })
-      .end(JSON.stringify({ type: "error", error: { type: "invalid_request_error", message } }));
+/** A program's request with the agent's settings applied. */
+function withSettings(body: Body, { provider }: Route, { temperature, logprobs }: GatewaySettings): Body {
+  const sampling =
+    temperature === undefined
+      ? {}
+      : provider === "google"
+        ? { generationConfig: { temperature } }
+        : { temperature };
+  const result = merged(body, sampling) as Body;
+  if (provider !== "openai-compatible" || !body.stream) return result;
+  // SGLang refuses to stream token ids, and llama.cpp leaves some out of a stream.
+  return { ...result, stream: !logprobs, stream_options: logprobs ? undefined : { include_usage: true } };
 }
 
 /** Lets a program in a sandbox reach its model. The key is added here, and is never inside. */
 export class Gateway implements Disposable {
   /** For the agent's command. */
   readonly variables: Record<string, string>;
-  /** Set while the last request has failed through no fault of the agent's. */
-  failure: ProctorError | undefined;
   /** Replies so far. */
   steps = 0;
+  /** How the last exchange would end the agent's work, if the program stops there. */
+  stopped: StopReason | undefined;
+  /** The models that have replied, in order. */
+  readonly models = new Set<string>();
+  /** For each model whose provider has failed the program and has not replied since, the reason. */
+  readonly #failures = new Map<string, ProctorError>();
+  /** Why the first requests got no reply. It stands only if no reply ever comes. */
+  #unanswered: ProctorError | undefined;
   readonly #over = new AbortController();
   readonly #atOnce = pLimit(AT_ONCE);
   readonly #underWay = new Set<Promise<void>>();
-  readonly #seen = new Set<string>();
+  readonly #inputs = new NewInputs();
+  #excusedMs: number;
   #exchanges = 0;
   #last: Body = {};
 
@@ -58,18 +79,27 @@ export class Gateway implements Disposable {
     sandbox: Sandbox,
     private readonly options: GatewayOptions,
   ) {
+    this.#excusedMs = 1000 * Math.max(EXCUSED.times * (options.context.clock?.seconds ?? 0), EXCUSED.seconds);
     this.variables = gatewayVariables(
       `http://${sandbox.ownHost}:${PORTS.gateway}`,
       options.access.map(({ provider }) => provider),
     );
-    serveInside(sandbox, PORTS.gateway, (request, reply) => {
+    serveInside(sandbox, PORTS.gateway, (request, response) => {
+      const reply = new GatewayReply(response);
       if (this.#underWay.size >= LIMITS.connections)
-        return refuse(reply, 429, "Too many requests are waiting.");
+        return reply.refuse(429, "Too many requests are waiting.");
       const handled = this.#atOnce(() => this.#handle(request, reply))
-        .catch((error) => refuse(reply, 400, messageOf(error)))
+        .catch((error) => reply.refuse(400, messageOf(error)))
         .finally(() => this.#underWay.delete(handled));
       this.#underWay.add(handled);
     });
+  }
+
+  /** Why the program's work cannot be graded fairly, if it cannot. */
+  get failure(): ProctorError | undefined {
+    const failures = [...this.#failures.values()];
+    const unavailable = failures.find(({ code }) => code === "model_unavailable");
+    return unavailable ?? failures[0] ?? (this.steps === 0 ? this.#unanswered : undefined);
   }
 
   /** Resolves when the exchanges that have been answered are recorded. */
@@ -77,139 +107,127 @@ export class Gateway implements Disposable {
     await Promise.race([Promise.all(this.#underWay), sleep(2000, undefined, { ref: false })]);
   }
 
-  async #handle(request: IncomingMessage, reply: ServerResponse): Promise<void> {
-    const { context, maxSteps = MOST_EXCHANGES, onStop, model: allowed = "" } = this.options;
+  async #handle(request: IncomingMessage, reply: GatewayReply): Promise<void> {
+    const { context, settings, onStop, model: allowed = "" } = this.options;
     const route = routeOf(request.method, request.url);
     const access = this.options.access.find(
       ({ provider }) => provider === route?.provider.replace("-compatible", ""),
     );
     if (!route || !access)
-      return refuse(reply, 404, "The gateway forwards only requests to the run's models.");
+      return reply.refuse(404, "The gateway forwards only requests to the run's models.");
     const given = JSON.parse(String(await buffer(upTo(LIMITS.modelRequest, request, "The request"))));
-    if (nestsTooDeep(given, 4 * LIMITS.nesting)) return refuse(reply, 400, "The request nests too deep.");
-    const body = withoutHostedTools(given);
-    const model = route.model ?? String(body.model);
-    if (!model.includes(allowed)) return refuse(reply, 400, `This run's model is ${allowed}.`);
+    if (nestsTooDeep(given, 4 * LIMITS.nesting)) return reply.refuse(400, "The request nests too deep.");
+    const model = route.model ?? String(given.model);
+    if (!model.includes(allowed)) return reply.refuse(400, `This run's model is ${allowed}.`);
     const stop = context.budget.isSpent
       ? "token_limit"
-      : this.steps >= maxSteps || ++this.#exchanges > MOST_EXCHANGES
+      : this.steps >= (settings.maxSteps ?? MOST_EXCHANGES) || ++this.#exchanges > MOST_EXCHANGES
         ? "step_limit"
         : undefined;
     if (stop) onStop(stop);
-    if (stop || this.#over.signal.aborted) return refuse(reply, 400, "The run's budget is spent.");
-    if (route.provider === "openai-compatible" && body.stream) body.stream_options = { include_usage: true };
+    if (stop || this.#over.signal.aborted) return reply.refuse(400, "The run's budget is spent.");
+    if (given.stream || route.path.includes(":stream")) reply.expectStream(route.provider);
 
-    const start = performance.now();
+    const body = route.isCount
+      ? withoutHostedTools(given)
+      : withSettings(withoutHostedTools(given), route, settings);
     const changes = changesIn(body, this.#last);
     this.#last = body;
-    if (!route.isCount) this.#recordInputs(body, "tools" in changes);
-    const exchange = {
+    if (!route.isCount) {
+      if ("tools" in changes && body.tools)
+        context.emit("agent.tools", { span: context.span, tools: toolsIn(body) });
+      for (const step of this.#inputs.of(body)) record(context, step);
+    }
+    const start = performance.now();
+    const headers = upstreamHeaders(request.headers, access);
+    const outcome = await this.#forward(
+      route,
+      { access, model, url: access.baseUrl + route.path, headers, body },
+      reply,
+    );
+    context.emit("model.exchange", {
       span: context.span,
       path: route.path,
       request: JSON.stringify(changes).length <= MiB ? changes : "too large to keep",
-      status: 0,
-      response: "",
-    };
-    try {
-      const response = await this.#send(route, access, request, body);
-      exchange.status = response.status;
-      const text = await this.#pass(response, reply, access);
-      exchange.response = response.ok ? "" : text.slice(0, LIMITS.log);
-      if (isTransient(response.status) || [401, 403, 404].includes(response.status))
-        throw new Error(`${response.status} ${text.slice(0, 1000)}`);
-      if (response.ok && !route.isCount)
-        await this.#recordReply(
-          route,
-          model,
-          new Response(text, response),
-          start,
-          estimated(JSON.stringify(body).length, text.length / 8),
-        );
-      this.failure = undefined;
-    } catch (error) {
-      const said = withoutKey(messageOf((error as Error).cause ?? error), access);
-      const code = exchange.status >= 400 && !isTransient(exchange.status) ? "model_refused" : "model_failed";
-      if (!this.#over.signal.aborted)
-        this.failure = new ProctorError(code, `${access.provider} failed the agent's last request: ${said}`);
-      exchange.response ||= said;
-      if (!reply.writableEnded) refuse(reply, 502, "The provider did not answer.");
-    }
-    context.emit("model.exchange", { ...exchange, seconds: secondsSince(start) });
-  }
-
-  async #send({ path }: Route, access: Access, request: IncomingMessage, body: Body): Promise<Response> {
-    const { signal } = this.#over;
-    const init = {
-      method: "POST",
-      headers: upstreamHeaders(request.headers, access),
-      body: JSON.stringify(body),
-      redirect: "error" as const,
-      signal,
-    };
-    for (let tries = 1; ; tries++) {
-      const response = await fetch(access.baseUrl + path, init).catch((error) =>
-        tries > DEFAULT_RETRIES ? Promise.reject(error) : undefined,
-      );
-      if (response && (tries > DEFAULT_RETRIES || !isTransient(response.status))) return response;
-      await response?.body?.cancel();
-      await sleep(backOff(tries, Object.fromEntries(response?.headers ?? [])), undefined, { signal });
-    }
-  }
-
-  /** It reads to the end even if the agent hangs up, as the usage comes last. */
-  async #pass(response: Response, reply: ServerResponse, { apiKey }: Access): Promise<string> {
-    reply.writeHead(response.status, {
-      "content-type": response.headers.get("content-type") ?? "application/json",
-    });
-    let whole = "";
-    for await (const text of keyless(
-      response.body ? upTo(LIMITS.mcpMessage, response.body, "The reply") : [],
-      apiKey,
-    )) {
-      whole += text;
-      reply.write(text);
-    }
-    reply.end();
-    return whole;
-  }
-
-  #recordInputs(body: Body, hasNewTools: boolean): void {
-    const { context } = this.options;
-    if (hasNewTools && body.tools) context.emit("agent.tools", { span: context.span, tools: toolsIn(body) });
-    const counts = new Map<string, number>();
-    for (const step of inputsOf(body)) {
-      const hash = contentHash(JSON.stringify(step));
-      counts.set(hash, (counts.get(hash) ?? 0) + 1);
-      const key = `${hash} ${counts.get(hash)}`;
-      if (!this.#seen.has(key)) record(context, step);
-      this.#seen.add(key);
-    }
-  }
-
-  async #recordReply(
-    { provider }: Route,
-    model: string,
-    response: Response,
-    start: number,
-    guess: ReturnType<typeof estimated>,
-  ): Promise<void> {
-    const { context } = this.options;
-    this.steps++;
-    // A reply that the client cannot read here may still have served the agent, so it is paid for and is no failure.
-    const said = await readResponse(provider, response).then(saidIn, (error) =>
-      /cut short/.test(messageOf(error)) ? Promise.reject(error) : undefined,
-    );
-    const usage = said?.usage ?? guess;
-    context.budget.spend(usage);
-    record(context, {
-      role: "assistant",
-      text: "",
-      toolCalls: [],
-      ...said,
-      usage,
-      model,
+      ...outcome,
       seconds: secondsSince(start),
     });
+  }
+
+  async #forward(
+    { provider: api, isCount }: Route,
+    request: ConstructorParameters<typeof Exchange>[1],
+    reply: GatewayReply,
+  ): Promise<{ status: number; response: string }> {
+    const { context, settings, onStop } = this.options;
+    const { access, model } = request;
+    const fail = (error: ProctorError) => !isCount && this.#failures.set(model, error);
+    const reporting = reportingTo(context);
+    const start = performance.now();
+    let resume = this.#excusedMs > 0 && !isCount ? context.clock?.pause() : undefined;
+    let wasDelayed = false;
+    const delayed = () => {
+      wasDelayed = true;
+      resume ??= context.clock?.pause();
+    };
+    const exchange = new Exchange(
+      api,
+      { ...request, isCount },
+      {
+        ...{ ...settings, cache: settings.cache ?? true, ...reporting },
+        ...{ signal: this.#over.signal, abandoned: reply.abandoned },
+        onHold: (trouble) => {
+          delayed();
+          // This stands if the program gives up before the gateway does.
+          if (trouble)
+            fail(
+              new ProctorError(
+                "model_failed",
+                `${access.provider} failed the agent's last request: ${trouble.reason}`,
+              ),
+            );
+        },
+      },
+    );
+    if (!isCount)
+      this.#unanswered ??= new ProctorError(
+        "model_failed",
+        `The program ended before ${access.provider} answered any of its requests.`,
+      );
+    try {
+      const { response, refusal } = await exchange.send();
+      if (refusal && !isCount) this.#noteRefusal(access, model, refusal);
+      if (!refusal && !isCount) {
+        // A reply that cannot be read here may still serve the program, so it is paid for and is no failure.
+        const said = await exchange.said(await readResponse(api, response).catch(() => ({ content: [] })));
+        if (!wasDelayed) this.#excusedMs -= performance.now() - start;
+        if (!reply.abandoned.aborted) this.#failures.delete(model);
+        this.steps++;
+        this.models.add(model);
+        this.stopped = said.toolCalls.length > 0 ? undefined : stopReasonOf(said);
+        context.budget.spend(said.usage);
+        record(context, { role: "assistant", ...said, model, seconds: secondsSince(start) });
+      }
+      reply.pass(response);
+      return { status: response.status, response: refusal ? response.text.slice(0, LIMITS.log) : "" };
+    } catch (error) {
+      if (error instanceof ProctorError) fail(error);
+      if (this.failure?.code === "model_unavailable") onStop();
+      reply.refuse(502, "The provider did not answer.");
+      return { status: 502, response: messageOf(error) };
+    } finally {
+      resume?.();
+    }
+  }
+
+  /** Once a model has replied, a request that is refused is the program's own doing, unless its key has stopped working. */
+  #noteRefusal(access: Access, model: string, refusal: Fault): void {
+    this.#failures.delete(model);
+    this.#unanswered =
+      refusal.kind === "too_long" ? promptTooLong(refusal.reason) : refusedError(access, refusal);
+    if (refusal.kind === "denied" && this.models.has(model)) this.#failures.set(model, this.#unanswered);
+    this.stopped =
+      refusal.kind === "too_long" ? "context_limit" : refusal.kind === "refusal" ? "refusal" : undefined;
   }
 
   [Symbol.dispose](): void {

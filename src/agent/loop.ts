@@ -1,3 +1,4 @@
+import { setMaxListeners } from "node:events";
 import { Environment } from "../environment/environment.js";
 import { ProctorError } from "../errors.js";
 import { MiB } from "../limits.js";
@@ -7,10 +8,18 @@ import { ClippedOutput } from "../sandbox/clipped-output.js";
 import type { StopReason } from "../store/records.js";
 import type { Usage } from "../store/usage.js";
 import type { Instance } from "../tools/instance.js";
-import { type CallOptions, type ContentBlock, type ToolResult, textOf, textOfBlock } from "../tools/tool.js";
+import {
+  type CallOptions,
+  type ContentBlock,
+  forModel,
+  type ToolResult,
+  textOfBlock,
+} from "../tools/tool.js";
 import { unlessAborted } from "../unless-aborted.js";
+import { Clock } from "./clock.js";
 import { type AgentContext, Budget, record, secondsSince } from "./context.js";
 import type { AgentCall, AgentOptions, LoopAgent } from "./conversation.js";
+import { promptTooLong, stopReasonOf } from "./endings.js";
 
 export interface LoopInput {
   prompt: string;
@@ -42,10 +51,11 @@ const isShown = (block: ContentBlock): block is Extract<ContentBlock, { type: "i
 
 /** One text, with its middle left out if it is long, and then the images. */
 function clipped(result: ToolResult, bytes: number): ToolResult {
-  const images = result.content.filter(isShown).slice(0, 16);
-  const rest = result.content.filter((block) => !(images as ContentBlock[]).includes(block));
+  const { content } = forModel(result);
+  const images = content.filter(isShown).slice(0, 16);
+  const rest = content.filter((block) => !(images as ContentBlock[]).includes(block));
   const kept = new ClippedOutput(bytes);
-  kept.add(Buffer.from(result.content.length > 0 ? rest.map(textOfBlock).join("\n") : textOf(result)));
+  kept.add(Buffer.from(rest.map(textOfBlock).join("\n")));
   return {
     ...result,
     content: [
@@ -80,7 +90,7 @@ async function toolsFor(
 }
 
 async function answerCalls(
-  options: AgentOptions,
+  { options, errorPrefix }: LoopAgent,
   tools: Instance,
   calls: AgentCall[],
   context: AgentContext,
@@ -100,6 +110,7 @@ async function answerCalls(
       callId: id,
       name,
       text,
+      ...(result.isError && errorPrefix && { sent: errorPrefix + text }),
       isError: Boolean(result.isError),
       seconds: secondsSince(start),
       ...(images.length > 0 && { images }),
@@ -144,9 +155,13 @@ async function converse(
       toolCalls = [],
       messages: own = [],
       isFull,
+      refusal,
       ...about
-    } = await unlessAborted(agent.getResponse(messages, { tools: listed, signal }), signal);
-    if (isFull) return "context_limit";
+    } = await unlessAborted(agent.getResponse(messages, { tools: listed, signal, context }), signal);
+    if (isFull && step === 0) throw promptTooLong(refusal);
+    if (refusal && step === 0)
+      throw new ProctorError("model_refused", `The provider refused the task's prompt: ${refusal}`);
+    if (isFull || refusal) return isFull ? "context_limit" : "refusal";
     const calls = toolCalls.map((call) => ({ ...call, id: call.id || newId("call") }));
     const written = calls.map((call) => ({
       ...call,
@@ -165,13 +180,17 @@ async function converse(
     state.answer = content || state.answer;
     if (calls.length > 0) {
       messages.push(
-        ...(await agent.formatToolResults(calls, await answerCalls(options, tools, calls, context, signal))),
+        ...(await agent.formatToolResults(calls, await answerCalls(agent, tools, calls, context, signal))),
       );
       continue;
     }
-    const { decision, usage } = (await options.responseAgent?.decide(content, signal)) ?? {};
+    if (about.rawFinishReason === "MALFORMED_FUNCTION_CALL") {
+      await tell("Your tool call was malformed, so it was not run.");
+      continue;
+    }
+    const { decision, usage } = (await options.responseAgent?.decide(content, signal, context)) ?? {};
     context.budget.spend(usage);
-    if (decision !== "CONTINUE") return about.finishReason === "length" ? "token_limit" : undefined;
+    if (decision !== "CONTINUE") return stopReasonOf(about);
     await tell("Continue.");
   }
   return "step_limit";
@@ -181,10 +200,12 @@ async function converse(
 export async function runLoop(agent: LoopAgent, input: LoopInput): Promise<Ending> {
   const { maxTokens, maxDepth = 3, timeout = input.timeout, inputTimeout = 600 } = agent.options;
   const stop = new AbortController();
+  // Each of a reply's tool calls listens to it.
+  setMaxListeners(0, stop.signal);
   const cancel = () => stop.abort();
   input.signal?.throwIfAborted();
   input.signal?.addEventListener("abort", cancel);
-  const timer = timeout ? setTimeout(cancel, timeout * 1000) : undefined;
+  using clock = new Clock(timeout, cancel, input.context.clock);
   let waiting = 0;
   const noInput = () =>
     new ProctorError("input_timeout", "No result came in time for a call that was waiting for one.");
@@ -205,6 +226,7 @@ export async function runLoop(agent: LoopAgent, input: LoopInput): Promise<Endin
     budget: new Budget(maxTokens, input.context.budget),
     room: Math.min(maxDepth, input.context.room),
     onSuspend,
+    clock,
   };
   const state = { answer: "" };
   try {
@@ -221,7 +243,6 @@ export async function runLoop(agent: LoopAgent, input: LoopInput): Promise<Endin
     if (waiting > 0) throw noInput();
     return { ...state, stopped: "time_limit", usage: context.budget.usage };
   } finally {
-    clearTimeout(timer);
     input.signal?.removeEventListener("abort", cancel);
     // Calls that run beside one which failed end too.
     stop.abort();

@@ -1,15 +1,18 @@
 import type { LanguageModelV3Message as Message } from "@ai-sdk/provider";
 import { parseInput } from "../explain-issue.js";
-import { callModel, type ModelCall, merged } from "../model/ask-model.js";
+import { type Called, callModel, usesReasoningField } from "../model/call-model.js";
+import type { ModelCall } from "../model/clients.js";
 import { type Access, accessTo, type ProviderId, splitModel } from "../model/providers.js";
-import { type Reply, saidIn } from "../model/reply.js";
-import { ContextFull, withRetries } from "../model/retry.js";
-import { added, type Usage } from "../store/usage.js";
+import { refusedError } from "../model/send.js";
+import type { Said } from "../store/trajectory.js";
+import type { Usage } from "../store/usage.js";
 import { argumentsOf } from "../tools/provider-calls.js";
+import { withArrayItems } from "../tools/strict-schema.js";
 import { type ContentBlock, type ToolResult, textOfBlock } from "../tools/tool.js";
 import { Agent } from "./agent.js";
-import { estimated } from "./context.js";
+import { type AgentContext, reportingTo } from "./context.js";
 import type { AgentCall, AgentOptions, AgentResponse, Responder, Turn } from "./conversation.js";
+import { dropImages, fitImages } from "./images.js";
 import { ModelSettings } from "./settings.js";
 
 export interface ModelOptions
@@ -23,34 +26,63 @@ export interface ModelOptions
   env?: NodeJS.ProcessEnv;
 }
 
-/** What the AI SDK has no setting for. */
-const FOR_TRAINING: Partial<Record<ProviderId, object>> = {
-  "openai-compatible": { return_token_ids: true },
-  google: { generationConfig: { responseLogprobs: true } },
-};
+type Answered = Extract<Called, { refusal?: undefined }>;
 
-function asMessage({ content }: Reply): Message[] {
-  const parts = content.flatMap((part): Extract<Message, { role: "assistant" }>["content"] => {
+/** Anthropic binds thinking to the tools and messages before it, and refuses it once those have changed. */
+const STALE_THINKING = /bound to a different conversation|prefix_mismatch|block_binding/i;
+
+/** What has been learnt about one conversation, which its list of messages identifies. */
+const conversations = new WeakMap<Message[], { imagesLeftOut: number; hasStaleThinking?: boolean }>();
+
+function parsedArguments(written: string): object | undefined {
+  try {
+    return argumentsOf(written);
+  } catch {
+    return undefined;
+  }
+}
+
+/** A reply as later requests have it. A server that renders its own prompt gets it back as it was written. */
+function asMessage({ reply, said, frames }: Answered, provider: ProviderId): Message[] {
+  const isVerbatim = provider === "openai-compatible";
+  const renamesReasoning = isVerbatim && usesReasoningField(frames);
+  const parts = reply.content.flatMap((part): Extract<Message, { role: "assistant" }>["content"] => {
     const providerOptions = part.providerMetadata;
-    if (part.type === "reasoning" || (part.type === "text" && part.text.trim()))
+    if (part.type === "reasoning")
+      return renamesReasoning ? [] : [{ type: part.type, text: part.text, providerOptions }];
+    if (part.type === "text" && (isVerbatim || part.text.trim()))
       return [{ type: part.type, text: part.text, providerOptions }];
     if (part.type !== "tool-call") return [];
-    let input = {};
-    try {
-      input = argumentsOf(part.input);
-    } catch {
-      // Providers refuse broken arguments in a conversation. The tool's result says what was wrong.
-    }
+    // Providers refuse broken arguments in a conversation. The tool's result says what was wrong.
+    const parsed = parsedArguments(part.input);
+    const input = isVerbatim && parsed && part.input.trim() ? part.input : (parsed ?? {});
     return [
       { type: "tool-call", toolCallId: part.toolCallId, toolName: part.toolName, input, providerOptions },
     ];
   });
+  if (renamesReasoning)
+    return [
+      {
+        role: "assistant",
+        content: parts,
+        providerOptions: { openaiCompatible: { reasoning: said.reasoning } },
+      },
+    ];
   return parts.length > 0 ? [{ role: "assistant", content: parts }] : [];
+}
+
+/** Whether a reply shows no sign that the model sampled anything. Such a reply may be a server's slip. */
+function isBlank({ text, reasoning, toolCalls, tokenIds, logprobs, finishReason }: Said): boolean {
+  return (
+    !(text.trim() || reasoning || toolCalls.length > 0 || tokenIds || logprobs) && finishReason === "stop"
+  );
 }
 
 /** An agent on one of the built-in providers. `createAgent` makes one. */
 export class ModelAgent extends Agent<Message> {
   override readonly model: string;
+  /** @internal */
+  readonly errorPrefix = "Error: ";
   readonly #name: string;
   readonly #settings: ModelOptions;
 
@@ -63,7 +95,9 @@ export class ModelAgent extends Agent<Message> {
     super({
       ...settings,
       responseAgent:
-        typeof responder === "string" ? new ResponseAgent(responder, { ...access, env }) : responder,
+        typeof responder === "string"
+          ? new ResponseAgent(responder, { ...access, env, prices: settings.prices })
+          : responder,
     });
     this.model = model;
     this.#name = splitModel(model).name;
@@ -104,7 +138,7 @@ export class ModelAgent extends Agent<Message> {
           }))
         : [];
       const output = result.isError
-        ? { type: "error-text" as const, value: `Error: ${text}` }
+        ? { type: "error-text" as const, value: this.errorPrefix + text }
         : images.length > 0
           ? { type: "content" as const, value: [{ type: "text" as const, text }, ...images] }
           : { type: "text" as const, value: text };
@@ -114,53 +148,87 @@ export class ModelAgent extends Agent<Message> {
     return [{ role: "tool", content }, ...(shownAfter.length > 0 ? this.formatBlocks(shownAfter) : [])];
   }
 
-  #callFor(prompt: Message[], { tools, signal }: Turn): ModelCall {
+  #callFor(prompt: Message[], { tools }: Turn, hasStaleThinking = false): ModelCall {
     const { provider } = this.#access;
-    const {
-      temperature,
-      maxOutputTokens,
-      logprobs,
-      stream = provider !== "openai-compatible",
-    } = this.#settings;
-    const extraBody = merged(logprobs ? FOR_TRAINING[provider] : undefined, this.#settings.extraBody);
+    const { temperature, maxOutputTokens, logprobs } = this.#settings;
+    // SGLang refuses to stream token ids, and llama.cpp leaves some out of a stream.
+    const stream =
+      provider === "openai-compatible"
+        ? Boolean(this.#settings.stream) && !logprobs
+        : (this.#settings.stream ?? true);
     return {
-      ...{ prompt, temperature, maxOutputTokens, stream, extraBody, abortSignal: signal },
+      ...{ prompt, temperature, maxOutputTokens, stream },
       tools: tools.map(({ name, description, inputSchema }) => ({
         type: "function",
         name,
         description,
-        inputSchema: { properties: {}, ...inputSchema } as object,
+        inputSchema: withArrayItems({ properties: {}, ...inputSchema }) as object,
         ...(provider === "openai" && { strict: false }),
       })),
-      providerOptions: { openai: { logprobs, ...(provider === "openai" && { store: false }) } },
+      providerOptions: {
+        openai: { logprobs, store: false },
+        ...(hasStaleThinking && {
+          anthropic: { thinking: { blockBinding: { prefixMismatchBehavior: "drop_block" } } },
+        }),
+      },
     };
   }
 
-  async getResponse(messages: Message[], turn: Turn): Promise<AgentResponse<Message>> {
-    const ask = async () => {
-      const how = { retries: this.#settings.retries, signal: turn.signal };
-      const reply = await withRetries(this.#access, how, () =>
-        callModel(this.#access, this.#name, this.#callFor(messages, turn)),
+  /** Asks once. If the provider refuses an image or earlier thinking, it asks again without that. */
+  async #ask(messages: Message[], turn: Turn): Promise<Called> {
+    const { context, signal } = turn;
+    const options = {
+      ...this.#settings,
+      cache: this.#settings.cache ?? true,
+      ...(context && reportingTo(context)),
+      signal,
+    };
+    const known = conversations.get(messages) ?? { imagesLeftOut: 0 };
+    conversations.set(messages, known);
+    known.imagesLeftOut += fitImages(messages);
+    for (;;) {
+      const called = await callModel(
+        this.#access,
+        this.#name,
+        this.#callFor(messages, turn, known.hasStaleThinking),
+        options,
       );
-      const { text, usage, ...said } = saidIn(reply);
+      const { kind, reason = "" } = called.refusal ?? {};
+      const dropped = kind === "bad_image" ? dropImages(messages) : 0;
+      known.imagesLeftOut += dropped;
+      if (dropped > 0) context?.warn?.(`${this.#name} refused an image, so it was left out: ${reason}`);
+      else if (STALE_THINKING.test(reason) && !known.hasStaleThinking) known.hasStaleThinking = true;
+      else return called;
+    }
+  }
+
+  async getResponse(messages: Message[], turn: Turn): Promise<AgentResponse<Message>> {
+    const resume = turn.context?.clock?.pause();
+    try {
+      let called = await this.#ask(messages, turn);
+      if (!called.refusal && isBlank(called.said)) {
+        if (turn.context)
+          reportingTo(turn.context).onDiscard?.({ ...called.said, reason: "The reply was empty." });
+        called = await this.#ask(messages, turn);
+      }
+      if (called.refusal) {
+        const { kind, reason: refusal } = called.refusal;
+        if (kind === "too_long" || kind === "refusal")
+          return { content: "", isFull: kind === "too_long", refusal };
+        throw refusedError(this.#access, called.refusal);
+      }
+      const { text, toolCalls, ...said } = called.said;
       return {
         ...said,
         content: text,
-        messages: asMessage(reply),
-        usage: usage ?? estimated(JSON.stringify(messages).length, JSON.stringify(reply.content).length),
+        toolCalls: toolCalls.map((call) =>
+          parsedArguments(call.arguments) ? call : { ...call, sent: "{}" },
+        ),
+        messages: asMessage(called, this.#access.provider),
+        imagesLeftOut: conversations.get(messages)?.imagesLeftOut || undefined,
       };
-    };
-    try {
-      const first = await ask();
-      if (first.content.trim() || first.toolCalls.length > 0) return first;
-      // An empty reply may be a server's slip, or the model's way to say that it is done.
-      return await ask().then(
-        (second) => ({ ...second, usage: added(first.usage, second.usage) }),
-        () => first,
-      );
-    } catch (error) {
-      if (error instanceof ContextFull) return { content: "", isFull: true };
-      throw error;
+    } finally {
+      resume?.();
     }
   }
 }
@@ -174,15 +242,19 @@ export class ResponseAgent implements Responder {
   readonly #agent: ModelAgent;
 
   constructor(model: string, options: ModelOptions = {}) {
-    this.#agent = new ModelAgent(model, options);
+    this.#agent = new ModelAgent(model, { cache: false, ...options });
   }
 
-  async decide(text: string, signal: AbortSignal): Promise<{ decision: "STOP" | "CONTINUE"; usage?: Usage }> {
+  async decide(
+    text: string,
+    signal: AbortSignal,
+    context?: AgentContext,
+  ): Promise<{ decision: "STOP" | "CONTINUE"; usage?: Usage }> {
     const messages = [
       ...this.#agent.getSystemMessages(DECIDE),
       ...this.#agent.formatBlocks([{ type: "text", text: text.trim() || "(empty)" }]),
     ];
-    const { content, usage } = await this.#agent.getResponse(messages, { tools: [], signal });
+    const { content, usage } = await this.#agent.getResponse(messages, { tools: [], signal, context });
     return { decision: /^\W*CONTINUE\b/i.test(content) ? "CONTINUE" : "STOP", usage };
   }
 }

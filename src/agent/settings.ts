@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { Prices } from "../model/prices.js";
 import { filled, Seconds, ShellLine } from "../task/fields.js";
 import { PRESET_NAMES } from "./presets/index.js";
 
@@ -39,29 +40,72 @@ export const LoopSettings = Budgets.extend({
   maxDepth: z.int().min(0).max(16).optional().describe("How deep agents may call agents. The default is 3."),
 });
 
-export const ModelSettings = z.strictObject({
-  model: filled,
-  baseUrl,
-  ...LoopSettings.shape,
-  responseAgent: filled
-    .optional()
-    .describe("A model that decides whether an agent which stopped should go on."),
-  maxOutputTokens: z.int().min(1).optional().describe("Of one reply."),
+/** How requests are made, both by Proctor's loop and by the gateway on behalf of a program. */
+const RequestSettings = z.object({
   temperature: z.number().min(0).optional(),
-  retries: z.int().min(0).max(20).optional(),
-  stream: z.boolean().optional().describe("The default is true, except for openai-compatible."),
   logprobs: z
     .boolean()
     .optional()
-    .describe("Asks for log-probabilities, and of openai-compatible for token ids too."),
+    .describe("Asks for log probabilities, and of openai-compatible for token ids too."),
   extraBody: z.record(z.string(), z.unknown()).optional().describe("More fields for each request."),
+  cache: z.boolean().optional().describe("Turns on prompt caching where it is opt-in. The default is true."),
+  prices: Prices.optional(),
+  retries: z
+    .int()
+    .min(0)
+    .max(20)
+    .optional()
+    .describe("A limit on one request's retries. Without it, rate limits and outages are waited out."),
+  requestTimeout: Seconds.min(0.01)
+    .optional()
+    .describe(
+      "Seconds that a server may send nothing. The default is the agent's time limit, from 15 to 1,800.",
+    ),
+  outageTimeout: Seconds.optional().describe(
+    "Seconds to wait for an endpoint that answers nobody. The default is 600, or 30 for credit.",
+  ),
 });
+
+/** Where to set the fields that users know from providers' APIs. */
+const HINTS: [RegExp, (field: string) => string][] = [
+  [
+    /^max_(completion_|output_|new_)?tokens$/,
+    () => "use maxOutputTokens to limit one reply, or maxTokens for a budget",
+  ],
+  [
+    /^[a-z]+_\w+$|^(seed|stop|topP|topK)$/,
+    (field) => `send a field of the provider's API with extraBody, as in extraBody={${field}: ...}`,
+  ],
+];
+
+function explainUnknown(issue: z.core.$ZodRawIssue): string | undefined {
+  const [field = ""] = issue.code === "unrecognized_keys" ? issue.keys : [];
+  const [, hint] = HINTS.find(([pattern]) => pattern.test(field)) ?? [];
+  return hint && `has no field ${JSON.stringify(field)}: ${hint(field)}`;
+}
+
+export const ModelSettings = z.strictObject(
+  {
+    model: filled,
+    baseUrl,
+    ...LoopSettings.shape,
+    responseAgent: filled
+      .optional()
+      .describe("A model that decides whether an agent which stopped should go on."),
+    maxOutputTokens: z.int().min(1).optional().describe("Of one reply."),
+    stream: z.boolean().optional().describe("The default is true, except for openai-compatible."),
+    ...RequestSettings.shape,
+  },
+  { error: explainUnknown },
+);
 export type ModelSettings = z.output<typeof ModelSettings>;
 
 const Gateway = Budgets.extend({
   model: filled.optional().describe("The one model that it may use."),
   baseUrl,
+  ...RequestSettings.shape,
 });
+export type GatewaySettings = z.output<typeof Gateway>;
 
 export const CommandSettings = z.strictObject({
   command: ShellLine,

@@ -1,8 +1,10 @@
 import { z } from "zod";
 import { messageOf, ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
-import { accessTo, splitModel } from "../model/providers.js";
+import { costOf } from "../model/prices.js";
+import { accessTo, splitModel, withoutProvider } from "../model/providers.js";
 import { hasSolution, type SandboxTaskPlan } from "../plan/task-plan.js";
+import { NO_USAGE } from "../store/usage.js";
 import type { Task } from "../task/task.js";
 import type { Variant } from "../variants.js";
 import type { Agent } from "./agent.js";
@@ -97,4 +99,33 @@ export function chooseAgent(
   const provider = "preset" in agent ? providerOf(agent) : agent.model && splitModel(agent.model).provider;
   if (provider && env) accessTo(provider, env, agent);
   return agent;
+}
+
+/** The model that an agent names, if it names one. */
+export function modelOf(agent: ChosenAgent): string | undefined {
+  return typeof agent === "string" ? undefined : agent.model;
+}
+
+/** A budget in dollars would never run out for a model without a price, so such a run is refused. */
+export async function requirePrices(
+  agents: readonly ChosenAgent[],
+  env: NodeJS.ProcessEnv = {},
+): Promise<void> {
+  const all = agents.flatMap((agent) =>
+    typeof agent === "string" || isAgentObject(agent) || !agent.model ? [] : agent,
+  );
+  for (const agent of new Map(
+    all.map((each) => [JSON.stringify([each.model, each.baseUrl, each.prices]), each]),
+  ).values()) {
+    const provider = "preset" in agent ? providerOf(agent) : splitModel(agent.model ?? "").provider;
+    const baseUrl = agent.baseUrl ?? env.OPENAI_BASE_URL ?? "";
+    if (
+      (await costOf(NO_USAGE, { provider, baseUrl }, withoutProvider(agent.model ?? ""), agent.prices)) ===
+      undefined
+    )
+      throw new ProctorError(
+        "bad_request",
+        `The run has a budget in dollars, and the price of ${agent.model} is not known. Give it with --prices, or with the agent's setting prices.`,
+      );
+  }
 }

@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { AgentFailures } from "../dispatch/counted-scores.js";
 import { parseInput } from "../explain-issue.js";
-import { Format, linesOf } from "../export/formats.js";
+import { Format, linesOf, recordsOf } from "../export/formats.js";
 import { openExport } from "../export/run-export.js";
 import type { Store } from "../store/store.js";
 import { type App, idOf, idParams as params, route } from "./route.js";
@@ -12,7 +12,7 @@ const ExportQuery = z.strictObject({
   agentFailures: AgentFailures.optional(),
 });
 const LINES = "application/x-ndjson";
-const ENDINGS = { jsonl: "jsonl", csv: "csv", atif: "atif.jsonl" };
+const ENDINGS = { jsonl: "jsonl", csv: "csv", atif: "atif.jsonl", tokens: "tokens.jsonl" };
 
 export function addExportRoute(app: App, store: Store): void {
   const text = { schema: z.string() };
@@ -34,6 +34,8 @@ export function addExportRoute(app: App, store: Store): void {
     async (call) => {
       const { format, agentFailures } = parseInput(ExportQuery, call.req.query());
       const run = await openExport(store, idOf(call), { agentFailures });
+      // A run without any token ids is refused before the response begins.
+      if (format === "tokens") for await (const _ of recordsOf(run, format)) break;
       return sendStream(call, linesOf(run, format), {
         "content-type": `${format === "csv" ? "text/csv" : LINES}; charset=utf-8`,
         "content-disposition": `attachment; filename="${run.run.replace(/[^\w.-]/g, "_")}.${ENDINGS[format]}"`,

@@ -2,9 +2,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { type SSEStreamingApi, streamSSE } from "hono/streaming";
 import { z } from "zod";
 import { AgentJson, type AgentSpec } from "../agent/spec.js";
-import { statusOf } from "../dispatch/dispatcher.js";
-import { RunSettings } from "../dispatch/run-spec.js";
-import { Summary } from "../dispatch/summary.js";
+import { RunSettings, type RunSpec } from "../dispatch/run-spec.js";
+import { ListedRun, listed, RunState } from "../dispatch/run-state.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
 import { LIMITS, nestsTooDeep } from "../limits.js";
@@ -31,13 +30,6 @@ const NewRun = z.strictObject({
   agent: z.unknown().optional(),
   ...RunSettings.shape,
 });
-const Listed = z.object({
-  id: z.string(),
-  status: z.enum(["running", "interrupted", "finished", "cancelled"]),
-  createdAt: z.string(),
-  finishedAt: z.string().optional(),
-});
-const State = Listed.extend({ summary: Summary });
 const RolloutQuery = Paging.extend({ status: Rollout.shape.status.optional() });
 
 /** Anywhere in an agent's settings or in the variants, however those are nested. */
@@ -55,7 +47,7 @@ const KEEP_ALIVE_POLLS = 150;
 /** Events are read from the store at the reader's own pace, so a slow one holds nothing up. */
 async function follow(stream: SSEStreamingApi, store: Store, run: string, after: number): Promise<void> {
   for (let [last, idle] = [after, 0]; !stream.aborted; ) {
-    const isOver = await store.runs.isFinished(run);
+    const isOver = await store.runs.isOver(run);
     const events = await store.trace.of(run, { after: last, limit: 200 });
     for (const { id, type, at, data } of events)
       await stream.writeSSE({ id: String(id), event: type, data: JSON.stringify({ run, at, ...data }) });
@@ -68,7 +60,7 @@ async function follow(stream: SSEStreamingApi, store: Store, run: string, after:
 
 export function addRunRoutes(app: App, { runs, store }: Proctor, uploaded: UploadedTasks): void {
   const one = (end: string) => ({ path: `/v1/runs/{id}${end}`, request: { params } });
-  const state = { 200: json("The run.", State) };
+  const state = { 200: json("The run.", RunState) };
   route(
     app,
     {
@@ -100,14 +92,14 @@ export function addRunRoutes(app: App, { runs, store }: Proctor, uploaded: Uploa
       path: "/v1/runs",
       summary: "List runs",
       request: { query: NewestFirst },
-      responses: { 200: json("Newest first.", pageOf(Listed)) },
+      responses: { 200: json("Newest first.", pageOf(ListedRun)) },
     },
     async (call) => {
-      const { items, next } = await store.runs.list({
+      const { items, next } = await store.runs.list<RunSpec>({
         ...parseInput(NewestFirst, call.req.query()),
         token: call.get("caller").token,
       });
-      return call.json({ items: items.map((run) => Listed.parse({ ...run, status: statusOf(run) })), next });
+      return call.json({ items: items.map(listed), next });
     },
   );
   route(app, { ...one(""), method: "get", summary: "Summarise a run", responses: state }, async (call) =>
@@ -140,7 +132,8 @@ export function addRunRoutes(app: App, { runs, store }: Proctor, uploaded: Uploa
       ),
   );
   const events = {
-    description: "The `dispatch.*` events, until the run is finished. `Last-Event-ID` resumes.",
+    description:
+      "The `dispatch.*` events, until the run is finished or has given up on its provider. `Last-Event-ID` resumes.",
     content: { "text/event-stream": { schema: z.string() } },
   };
   route(

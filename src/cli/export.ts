@@ -38,11 +38,17 @@ export function exportRun(id: string, { format, output, json, agentFailures }: O
     const run = await openExport(store, id, { agentFailures });
     const { rollouts, unfinished } = run;
     if (unfinished > 0) note(`warning: left out ${unfinished} of the run's rollouts, which have not ended.`);
-    if (output === undefined || output === "-") return toStdout((json ? asOneValue : linesOf)(run, format));
+    const warnOfOmissions = () => {
+      for (const [reason, count] of run.omitted)
+        note(`warning: left out ${count} ${count === 1 ? "reply" : "replies"}, because ${reason}.`);
+    };
+    if (output === undefined || output === "-")
+      return toStdout((json ? asOneValue : linesOf)(run, format)).then(warnOfOmissions);
 
     const interrupt = new AbortController();
     for (const name of ["SIGINT", "SIGTERM", "SIGHUP"]) process.once(name, () => interrupt.abort());
     await saveExport(run, format, output, interrupt.signal);
+    warnOfOmissions();
     if (json) printJson({ run: run.run, format, output: resolve(output), rollouts, unfinished });
     else note(`Wrote ${rollouts} ${rollouts === 1 ? "rollout" : "rollouts"} to ${output}.`);
   });

@@ -87,6 +87,8 @@ export function createProgram(): Command {
     )
     .addOption(agentFailuresOption("count"))
     .option("--run-tokens <n>", "start no rollout once the run has spent so many", wholeNumber(1, 1e15))
+    .option("--run-cost <dollars>", "start no rollout once the run has cost so much")
+    .option("--prices <file>", "dollars for a million tokens, by model, as YAML or JSON")
     .option("--run-timeout <seconds>", "for the whole run", wholeNumber(1, 604_800))
     .option("--repeat <n>", "rollouts of each task (default: 1)", wholeNumber(1, 100_000))
     .option(
@@ -220,7 +222,9 @@ export function createProgram(): Command {
     "export my-run --format jsonl -o my-run.jsonl",
   )
     .addOption(
-      new Option("--format <format>", "of the output").choices(["jsonl", "csv", "atif"]).default("jsonl"),
+      new Option("--format <format>", "of the output")
+        .choices(["jsonl", "csv", "atif", "tokens"])
+        .default("jsonl"),
     )
     .addOption(agentFailuresOption("as in the run"))
     .option("-o, --output <path>", "a file, or for atif a folder (default: stdout)")

@@ -1,6 +1,6 @@
 import type { RunResult } from "../dispatch/dispatcher.js";
 import type { Summary, Tally } from "../dispatch/summary.js";
-import { formatScore, table } from "../format.js";
+import { formatDollars, formatScore, table } from "../format.js";
 import type { Rollout, StopReason } from "../store/records.js";
 import { describeGrade } from "./output.js";
 
@@ -11,6 +11,7 @@ const STOPS: Record<StopReason, string> = {
   step_limit: "ran out of steps",
   token_limit: "ran out of tokens",
   context_limit: "filled its model's context",
+  refusal: "was refused by its model or by the provider's content policy",
 };
 
 function unscored({ failures, cancelled, blocked, unfinished }: Tally): string {
@@ -23,12 +24,19 @@ function unscored({ failures, cancelled, blocked, unfinished }: Tally): string {
 /** Each distinct failure once, including a solution that failed and was still graded. */
 function describeFailures(rollouts: Rollout[]): string[] {
   const failed = rollouts.filter(
-    ({ status, warning }) => status === "failed" || status === "blocked" || warning,
+    ({ status, warning }) => status === "failed" || status === "blocked" || warning?.startsWith("solution/"),
   );
   const distinct = new Map(
     failed.map((rollout) => [`${rollout.taskId} ${rollout.error?.message} ${rollout.warning}`, rollout]),
   );
   return [...distinct.values()].slice(0, 10).map((rollout) => describeGrade(rollout.task, rollout));
+}
+
+function describeWarnings(rollouts: Rollout[]): string[] {
+  const lines = rollouts.flatMap(({ warning }) =>
+    warning && !warning.startsWith("solution/") ? warning.split("\n") : [],
+  );
+  return [...new Set(lines)].slice(0, 10).map((line) => `Warning: ${line}`);
 }
 
 /** An agent that failed is still graded, which must not hide that it failed. */
@@ -78,7 +86,7 @@ function describeUnsealed(rollouts: Rollout[]): string[] {
 const rounded = (value: number | null | undefined) =>
   value == null ? "-" : String(Number(value.toPrecision(3)));
 
-export function describeRun({ id, status, rollouts, summary }: RunResult): string {
+export function describeRun({ id, status, paused, rollouts, summary }: RunResult): string {
   const largestK =
     Object.keys(summary.tasks.find(({ passAtK }) => 1 in passAtK)?.passAtK ?? {}).at(-1) ?? "1";
   const ks = [...new Set(["1", largestK])];
@@ -100,14 +108,17 @@ export function describeRun({ id, status, rollouts, summary }: RunResult): strin
     ["Task", "Scored", "Mean", "SE", "Min", "Max", ...ks.map((k) => `pass@${k}`), "No score"],
     ...rows,
   ]);
-  const spent = summary.tokens > 0 ? ` It used ${summary.tokens.toLocaleString("en")} tokens.` : "";
+  const cost = summary.cost === undefined ? "" : `, which cost ${formatDollars(summary.cost)}`;
+  const spent = summary.tokens > 0 ? ` It used ${summary.tokens.toLocaleString("en")} tokens${cost}.` : "";
   const rest = status === "finished" ? "" : ` \`proctor resume ${id}\` finishes it.`;
   return [
     ...describeFailures(rollouts),
+    ...describeWarnings(rollouts),
     ...describeAgents(rollouts),
     ...describeUnsealed(rollouts),
     scores,
     ...describeCounting(summary),
+    ...(paused ? [`The run is paused. ${paused.message}`] : []),
     `Stored as ${id}.${spent}${rest}`,
   ].join("\n\n");
 }

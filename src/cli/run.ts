@@ -1,5 +1,7 @@
+import { readFileSync } from "node:fs";
 import { parse } from "yaml";
 import { type AgentSpec, expanded } from "../agent/spec.js";
+import { decodeText } from "../decode-text.js";
 import type { AgentFailures } from "../dispatch/counted-scores.js";
 import type { Watch } from "../dispatch/run-spec.js";
 import { messageOf, ProctorError } from "../errors.js";
@@ -26,6 +28,8 @@ interface Options extends CommonOptions {
   retries?: number;
   agentFailures?: AgentFailures;
   runTokens?: number;
+  runCost?: string;
+  prices?: string;
   runTimeout?: number;
   id?: string;
   maxAttempts?: string;
@@ -47,6 +51,23 @@ function pairsOf(flag: string, pairs: string[] = [], wrap = (value: string) => v
   });
 }
 
+function readPrices(file: string): unknown {
+  try {
+    return parse(decodeText(readFileSync(file), file), { prettyErrors: false });
+  } catch (error) {
+    throw new ProctorError("bad_request", `--prices ${file}: ${messageOf(error)}.`);
+  }
+}
+
+function dollarsOf(text: string): number {
+  const dollars = Number(text.replace(/^\$/, ""));
+  if (dollars > 0 && Number.isFinite(dollars)) return dollars;
+  throw new ProctorError(
+    "bad_request",
+    `--run-cost must be a number of dollars above 0, such as 2.50, not "${text}".`,
+  );
+}
+
 function agentOf({
   agent,
   agentCommand: command,
@@ -56,9 +77,18 @@ function agentOf({
   maxSteps,
   maxTokens,
   systemPrompt,
+  prices,
 }: Options): AgentSpec | undefined {
   const settings = [
-    ...given({ command, model, baseUrl, maxSteps, maxTokens, systemPrompt }),
+    ...given({
+      command,
+      model,
+      baseUrl,
+      maxSteps,
+      maxTokens,
+      systemPrompt,
+      prices: prices && readPrices(prices),
+    }),
     ...pairsOf("--agent-option", agentOption),
   ];
   if (settings.length === 0) return agent;
@@ -113,6 +143,7 @@ export async function run(locations: string[], options: Options): Promise<void> 
     retries,
     agentFailures: options.agentFailures,
     maxTokens,
+    maxCost: options.runCost === undefined ? undefined : dollarsOf(options.runCost),
     timeout,
     id,
   };

@@ -1,18 +1,16 @@
-import { statusOf } from "../dispatch/dispatcher.js";
-import { indented, table } from "../format.js";
+import type { RunSpec } from "../dispatch/run-spec.js";
+import { listed } from "../dispatch/run-state.js";
+import { describeAgent, indented, table } from "../format.js";
 import { type Trajectory, trajectoryOf } from "../store/trajectory.js";
 import { describeGrade, print, printJson } from "./output.js";
 import { withStore } from "./stored.js";
 
 export function runs({ json, limit }: { json?: boolean; limit?: number }): Promise<void> {
   return withStore(async (store) => {
-    const items = (await store.runs.list({ limit })).items.map((run) => ({
-      id: run.id,
-      status: statusOf(run),
-      createdAt: run.createdAt,
-    }));
+    const items = (await store.runs.list<RunSpec>({ limit })).items.map(listed);
+    const rows = items.map((run) => [run.id, run.status, run.createdAt, describeAgent(run)]);
     if (json) printJson({ items });
-    else print(table([["Run", "Status", "Created"], ...items.map(Object.values)], [0, 1, 2]));
+    else print(table([["Run", "Status", "Created", "Agent"], ...rows], [0, 1, 2, 3]));
   });
 }
 

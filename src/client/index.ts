@@ -1,7 +1,8 @@
 // `proctor/client`. It loads no code for Docker or a database: from those folders it takes types alone.
 
-export type { RunResult, RunState } from "../dispatch/dispatcher.js";
+export type { RunResult } from "../dispatch/dispatcher.js";
 export type { ForkOptions, GradeOptions } from "../dispatch/live-sandboxes.js";
+export type { RunState } from "../dispatch/run-state.js";
 export type { Summary, Tally } from "../dispatch/summary.js";
 export { type Blame, type ErrorCode, type Failure, ProctorError } from "../errors.js";
 export type { Message, TrainingRecord } from "../export/training.js";

@@ -1,9 +1,10 @@
 import { randomUUID } from "node:crypto";
 import type { Agent } from "../agent/agent.js";
 import type { AgentSpec } from "../agent/spec.js";
-import type { RunResult, RunState } from "../dispatch/dispatcher.js";
+import type { RunResult } from "../dispatch/dispatcher.js";
 import type { Supplied } from "../dispatch/inputs.js";
 import type { RunOptions } from "../dispatch/run-spec.js";
+import type { RunState } from "../dispatch/run-state.js";
 import { codeOf, ProctorError } from "../errors.js";
 import type { Format } from "../export/formats.js";
 import type { ExportOptions } from "../export/run-export.js";
@@ -120,7 +121,8 @@ export class RemoteRuns {
         }
         // A server that stops ends its streams too. One that was opened after the run's end has all there is.
         if (lastType === "dispatch.finished" || isOver) return;
-        isOver = (await this.state(id, { signal })).finishedAt !== undefined;
+        const { finishedAt, status, paused } = await this.state(id, { signal });
+        isOver = finishedAt !== undefined || (status === "interrupted" && paused !== undefined);
         if (isOver) continue;
       } catch (error) {
         if (codeOf(error) !== "connection_failed") throw error;

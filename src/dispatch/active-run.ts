@@ -3,9 +3,11 @@ import { failureOf, ProctorError } from "../errors.js";
 import type { Runtime } from "../rollout/runtime.js";
 import type { Rollout } from "../store/records.js";
 import type { Brief, Ending } from "../store/rollout-rows.js";
+import { tokensIn } from "../store/usage.js";
 import { type Admission, shareOf } from "./admission.js";
-import { CANCELLED, overBudget, PLAYED_OUT } from "./endings.js";
+import { CANCELLED, overBudget, PLAYED_OUT, pausedBy, spentBudget } from "./endings.js";
 import type { Inputs } from "./inputs.js";
+import { ProviderWatch } from "./provider-watch.js";
 import type { RolloutGroup, RunSpec } from "./run-spec.js";
 import { TeamRunner } from "./team-runner.js";
 
@@ -29,7 +31,8 @@ export class ActiveRun {
   readonly #runner: TeamRunner;
   #ending: Ending | undefined;
   #broken: unknown;
-  #tokens: number;
+  readonly #providers: ProviderWatch;
+  readonly #spent = { tokens: 0, cost: 0 };
 
   constructor(
     private readonly runtime: RunContext,
@@ -39,9 +42,10 @@ export class ActiveRun {
     rollouts: readonly Brief[],
   ) {
     setMaxListeners(0, this.#stop.signal);
-    this.#runner = new TeamRunner(runtime, id, spec, ENGINE_PATIENCE_MS);
+    this.#providers = new ProviderWatch(id, runtime.store.trace, runtime.log);
+    this.#runner = new TeamRunner(runtime, id, spec, this.#providers, ENGINE_PATIENCE_MS);
     this.queued = rollouts.filter(({ status }) => status === "queued").length;
-    this.#tokens = rollouts.reduce((sum, { tokens }) => sum + tokens, 0);
+    for (const rollout of rollouts) this.#spend(rollout.tokens, rollout.cost);
     this.done = this.#work(groups, rollouts);
   }
 
@@ -49,6 +53,11 @@ export class ActiveRun {
   stop(ending?: Ending): void {
     if (!this.#stop.signal.aborted) this.#ending = ending;
     this.#stop.abort();
+  }
+
+  #spend(tokens: number, cost = 0): void {
+    this.#spent.tokens += tokens;
+    this.#spent.cost += cost;
   }
 
   /** Stops the run, because continuing would lose more work. Stored results are kept, and the run can be resumed. */
@@ -75,8 +84,12 @@ export class ActiveRun {
     await pool.trim(new Set(groups.map(({ task }) => task.id)));
     clearInterval(heartbeat);
     clearTimeout(deadline);
+    const { gaveUp } = this.#providers;
     await store.runs
-      .release(this.id, this.#stop.signal.aborted ? this.#ending : ending || PLAYED_OUT)
+      .release(
+        this.id,
+        this.#stop.signal.aborted ? this.#ending : gaveUp ? pausedBy(gaveUp) : ending || PLAYED_OUT,
+      )
       .catch((error) => {
         this.#broken ??= error;
       });
@@ -96,11 +109,7 @@ export class ActiveRun {
     underWay: Set<Promise<unknown>>,
   ): Promise<Ending | undefined> {
     const { admission, engine, store } = this.runtime;
-    const {
-      concurrency = Number.POSITIVE_INFINITY,
-      repeat,
-      maxTokens = Number.POSITIVE_INFINITY,
-    } = this.spec;
+    const { concurrency = Number.POSITIVE_INFINITY, repeat } = this.spec;
     const [lane, { signal }] = [{ load: 0 }, this.#stop];
     let position = 0;
     for (const group of groups) {
@@ -117,35 +126,41 @@ export class ActiveRun {
         const open = team.filter(({ status }) => status === "queued").length;
         if (open === 0) continue;
         while (this.running > 0 && this.running + open > concurrency) await Promise.race(underWay);
+        await this.#providers.whenClear(signal);
         const release = await admission.admit(lane, share * open, signal);
-        if (this.#tokens >= maxTokens) {
+        const spent = spentBudget(this.spec, this.#spent);
+        if (spent || this.#providers.gaveUp) {
           release();
-          return overBudget("tokens");
+          return spent;
         }
         if (round === 1) warm.start();
         this.queued -= open;
         this.running += open;
-        const playing = this.#playTeam(group, team).finally(() => {
-          this.running -= open;
-          underWay.delete(playing);
-          release();
-        });
+        const playing = this.#playTeam(group, team)
+          .catch((error) => this.#break(error))
+          .finally(() => {
+            this.running -= open;
+            underWay.delete(playing);
+            release();
+          });
         underWay.add(playing);
       }
     }
     return undefined;
   }
 
-  #playTeam(group: RolloutGroup, team: readonly Brief[]): Promise<void> {
+  async #playTeam(group: RolloutGroup, team: readonly Brief[]): Promise<void> {
     const { store, inputs } = this.runtime;
+    // A rollout that was played before carries on its count of tries and what it has spent.
+    const rollouts = await Promise.all(
+      team.map((brief) => (brief.tokens > 0 ? store.runs.rollout(brief.id) : brief)),
+    );
     return this.#runner.play(group, {
-      ...{ store, rollouts: team, inputs, signal: this.#stop.signal },
+      ...{ store, rollouts, inputs, signal: this.#stop.signal },
       onRollout: (rollout) => {
         for (const watcher of this.watchers) watcher(rollout);
       },
-      onTokens: (count) => {
-        this.#tokens += count;
-      },
+      onUsage: (usage) => this.#spend(tokensIn(usage), usage.cost),
       onBreak: (error) => this.#break(error),
     });
   }

@@ -1,12 +1,11 @@
 import { isDeepStrictEqual } from "node:util";
-import { isAgentObject } from "../agent/spec.js";
+import { isAgentObject, modelOf, requirePrices } from "../agent/spec.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Runtime } from "../rollout/runtime.js";
 import type { Rollout } from "../store/records.js";
-import type { RunRecord } from "../store/runs.js";
 import type { Store } from "../store/store.js";
 import { type StoredTask, storeTask } from "../task/stored-task.js";
 import { Supplied } from "./inputs.js";
@@ -20,23 +19,10 @@ import {
   type RunSpec,
   rolloutsOf,
 } from "./run-spec.js";
-import { type Summary, summarize } from "./summary.js";
-
-export interface RunState {
-  id: string;
-  /** `interrupted`: it has rollouts left, and no process is working on it. */
-  status: "running" | "interrupted" | "finished" | "cancelled";
-  createdAt: string;
-  finishedAt?: string;
-  summary: Summary;
-}
+import { type RunState, stateOf } from "./run-state.js";
 
 export interface RunResult extends RunState {
   rollouts: Rollout[];
-}
-
-export function statusOf({ finishedAt, isCancelled, isOwned }: RunRecord): RunState["status"] {
-  return finishedAt ? (isCancelled ? "cancelled" : "finished") : isOwned ? "running" : "interrupted";
 }
 
 /** Stores runs, and then admits, retries, cancels and resumes their rollouts. */
@@ -76,6 +62,11 @@ export class Dispatcher {
     const hasOwnAgent = groups.some((group) => isAgentObject(group.agent));
     if (groups.some(({ variant }) => isAgentObject(variant.agent)))
       throw new ProctorError("bad_request", "A variant's agent must be a name or settings, and no object.");
+    if (settings.maxCost !== undefined)
+      await requirePrices(
+        groups.map((group) => group.agent),
+        queue.env,
+      );
     const request = {
       ...settings,
       agent: hasOwnAgent ? undefined : agent,
@@ -86,7 +77,7 @@ export class Dispatcher {
     const repeated = async () => {
       const earlier = key === undefined ? undefined : await store.runs.withKey<RunSpec>(key);
       const plain = (spec: object, list: readonly { id: string }[]) =>
-        JSON.parse(JSON.stringify({ ...spec, tasks: list.map(({ id }) => id) }));
+        JSON.parse(JSON.stringify({ ...spec, models: undefined, tasks: list.map(({ id }) => id) }));
       if (!earlier || isDeepStrictEqual(plain(earlier.spec, earlier.spec.tasks), plain(request, tasks)))
         return earlier?.id;
       throw new ProctorError(
@@ -108,7 +99,8 @@ export class Dispatcher {
       const stored: StoredTask[] = [];
       for (const { task, plan } of compiled)
         stored.push(await storeTask(store.trees, task, plan.holdsSecrets));
-      const spec = { ...request, tasks: stored };
+      const models = [...new Set(groups.flatMap((group) => modelOf(group.agent) ?? []))];
+      const spec = { ...request, models, tasks: stored };
       if (await queue.accept(spec).create(id, spec, rollouts, key, token))
         return await queue.start(id, spec, groups, options).then(() => id);
     } finally {
@@ -148,17 +140,8 @@ export class Dispatcher {
     );
   }
 
-  async state(id: string): Promise<RunState> {
-    const { runs } = this.store;
-    const run = await runs.find<RunSpec>(id);
-    const { createdAt, finishedAt, spec } = run;
-    return {
-      id,
-      status: statusOf(run),
-      createdAt,
-      finishedAt,
-      summary: summarize(await runs.briefs(id), spec),
-    };
+  state(id: string): Promise<RunState> {
+    return stateOf(this.store, id);
   }
 
   /** Waits until this process has no more to do for a run, or a fleet has finished it. Gives it with all its rollouts. */

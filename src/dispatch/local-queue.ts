@@ -94,6 +94,8 @@ export class LocalQueue implements Queue {
       const { id, isOwned, isCancelled } = run;
       if (isOwned || this.#isClosed || this.#active.has(id) || Date.now() < (this.#resting.get(id) ?? 0))
         continue;
+      // A run that has given up on its provider waits for a person.
+      if (!isCancelled && (await store.runs.isOver(id))) continue;
       await (isCancelled ? this.cancel(run) : this.resume(run)).catch((error) => {
         if (!this.#resting.has(id) && codeOf(error) !== "conflict")
           log(`The run ${id} was not resumed: ${messageOf(error)}`);

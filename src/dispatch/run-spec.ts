@@ -34,6 +34,11 @@ export const RunSettings = z.object({
   reuse: z.boolean().optional().describe("In place of each task's environment.reuse."),
   retries: z.int().min(0).max(10).default(2).describe("Of a rollout, after a fault of the infrastructure."),
   maxTokens: z.int().min(1).optional().describe("No rollout starts once the run has spent so many."),
+  maxCost: z
+    .number()
+    .positive()
+    .optional()
+    .describe("No rollout starts once the run has spent so many dollars."),
   timeout: Seconds.min(1).optional().describe("Seconds for the whole run."),
   agentFailures: AgentFailures.optional(),
   idempotencyKey: z
@@ -65,6 +70,8 @@ export interface RunSpec extends z.output<typeof RunSettings>, Scoring {
   agent?: unknown;
   /** An agent is an object of the program that made the run, and is not stored. */
   hasOwnAgent?: boolean;
+  /** The models that its agents name. Runs of earlier versions do not have it. */
+  models?: string[];
 }
 
 /** The rollouts of one task and one variant. */

@@ -23,6 +23,7 @@ export const Tally = z.object({
   blocked: z.int(),
   unfinished: z.int(),
   tokens: z.number(),
+  cost: z.number().optional().describe("In dollars, for the requests whose price is known."),
 });
 export type Tally = z.output<typeof Tally>;
 
@@ -95,6 +96,9 @@ function tally(rollouts: readonly Counted[], pass?: Scoring["passes"][string]): 
     blocked: count("blocked"),
     unfinished: count("queued", "running", "need_input"),
     tokens: rollouts.reduce((sum, { tokens }) => sum + tokens, 0),
+    ...(rollouts.some(({ cost }) => cost !== undefined) && {
+      cost: rollouts.reduce((sum, { cost = 0 }) => sum + cost, 0),
+    }),
   };
 }
 

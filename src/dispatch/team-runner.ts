@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { layerOf } from "../agent/presets/index.js";
-import { isAgentObject } from "../agent/spec.js";
+import { isAgentObject, modelOf } from "../agent/spec.js";
 import { backOffMs } from "../back-off.js";
 import { type Failure, failureOf, ProctorError } from "../errors.js";
 import { type Outcome, playRollout } from "../rollout/rollout.js";
@@ -12,19 +12,21 @@ import { Team } from "../session/team.js";
 import { type Rollout, ungraded } from "../store/records.js";
 import { isOpen } from "../store/rollout-rows.js";
 import type { Store } from "../store/store.js";
+import { added, type Usage } from "../store/usage.js";
 import { unlessAborted } from "../unless-aborted.js";
 import { Inputs } from "./inputs.js";
+import type { ProviderWatch } from "./provider-watch.js";
 import type { RolloutGroup, RunSpec } from "./run-spec.js";
 
 /** The error codes that are worth a retry. Other infrastructure failures would only recur. */
-const RETRIED = ["engine_failed", "sandbox_lost", "model_failed", "at_capacity", "internal"];
+const RETRIED = ["engine_failed", "sandbox_lost", "model_failed", "server_lost", "at_capacity", "internal"];
 
 /** A rollout that outlives this many holders may be what kills them, so its retries count from then on. */
 const EXCUSED_LOSSES = 3;
 
 export type QueuedRollout = Pick<
   Rollout,
-  "id" | "task" | "taskId" | "status" | "group" | "variant" | "tries"
+  "id" | "task" | "taskId" | "status" | "group" | "variant" | "tries" | "usage"
 >;
 
 /** One team to be played, and where its results go. */
@@ -37,7 +39,7 @@ export interface TeamJob {
   inputs: Map<string, Inputs>;
   signal: AbortSignal;
   onRollout(rollout: Rollout): void;
-  onTokens?(count: number): void;
+  onUsage?(usage: Usage): void;
   /** Called when the store or the machine has failed, so that continuing would lose more work. It must abort the signal. */
   onBreak(error: unknown): void;
 }
@@ -50,6 +52,7 @@ export class TeamRunner {
     private readonly runtime: Runtime,
     private readonly run: string,
     private readonly spec: Pick<RunSpec, "reuse" | "retries">,
+    private readonly providers: ProviderWatch,
     private readonly enginePatienceMs: number,
   ) {}
 
@@ -71,7 +74,9 @@ export class TeamRunner {
     };
   }
 
+  /** If the run's provider is given up on, the team's rollouts stay without a result. */
   async play(group: RolloutGroup, job: TeamJob): Promise<void> {
+    if (this.providers.gaveUp) return;
     const team = new Team(group.plan, this.run);
     await Promise.all(
       job.rollouts.map(
@@ -101,6 +106,8 @@ export class TeamRunner {
       variant: labels,
       tries: earlier = 0,
     } = job.rollouts[index] as QueuedRollout;
+    let { usage } = job.rollouts[index] as QueuedRollout;
+    const model = modelOf(agent);
     const record = async (rollout: Rollout, type: string, more?: object) => {
       await store.runs.update(this.run, rollout, type, more);
       job.onRollout(rollout);
@@ -119,6 +126,8 @@ export class TeamRunner {
         status: "running",
         score: null,
         tries,
+        ...(model && { model }),
+        ...(usage && { usage }),
       };
       store.trace.add(id, "rollout.started", { tries });
       await record(running, "dispatch.scheduled", { tries });
@@ -141,14 +150,20 @@ export class TeamRunner {
             agent,
             variant,
             onSuspend: inputs.wait,
+            waits: this.providers,
+            warn: (text) => this.providers.warn(text),
             signal,
           }),
         (error) => ungraded(failureOf(error)),
       );
       if (job.inputs.get(id) === inputs) job.inputs.delete(id);
-      job.onTokens?.((outcome.usage?.input ?? 0) + (outcome.usage?.output ?? 0));
+      if (outcome.usage) job.onUsage?.(outcome.usage);
+      usage = outcome.usage ? added(outcome.usage, usage) : usage;
       const { error } = outcome;
-      if (error && signal.aborted) return;
+      // What it has spent is kept for when it is played again.
+      const requeue = () =>
+        store.runs.update(this.run, { ...running, status: "queued", usage }, "dispatch.requeued");
+      if (error && signal.aborted) return outcome.usage && requeue().catch(() => {});
       const isOurs = error?.blame === "infrastructure";
       const lostHolder = losses() > lossesBefore && lossesBefore - lossesAtFirst < EXCUSED_LOSSES;
       if (isOurs && ((await this.#isExcused(error, signal)) || lostHolder)) excused++;
@@ -159,10 +174,14 @@ export class TeamRunner {
         await sleep(backOffMs(tries - excused, { firstMs: 600 }), undefined, { signal });
         continue;
       }
+      if (this.providers.stopsFor(error, group)) return requeue();
       const status = !error ? "success" : error.code === "input_timeout" ? "blocked" : "failed";
       store.trace.add(id, "rollout.finished", { status, error });
       const seconds = Math.round(performance.now() - started) / 1000;
-      return record({ ...running, ...outcome, status, seconds }, "dispatch.completed");
+      return record(
+        { ...running, ...outcome, ...(model && { model }), usage, status, seconds },
+        "dispatch.completed",
+      );
     }
   }
 

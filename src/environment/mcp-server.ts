@@ -2,7 +2,6 @@ import { ProtocolError, Server } from "@modelcontextprotocol/server";
 import { SUBMIT } from "../grading/remote-scenario.js";
 import type { Grade } from "../store/records.js";
 import type { Definition } from "../tools/definition.js";
-import type { Instance } from "../tools/instance.js";
 import type { Scenario } from "../tools/scenario.js";
 import { type Args, errorResult, jsonSchemaOf, resultOf } from "../tools/tool.js";
 import { callFor } from "../tools/tool-server.js";
@@ -47,46 +46,63 @@ function replyOf(grade: Grade): string {
   });
 }
 
-export interface ServedEnvironment {
-  server: Server;
-  /** Resolves once the client has gone and its rollout is closed. */
-  closed: Promise<void>;
+/** One client's rollout of a served environment, with scenarios by the protocol of remote-scenario.ts. */
+export class ServedRollout {
+  /** These are called when its tools have changed. */
+  readonly watchers = new Set<() => void>();
+  evaluation: Evaluation;
+  active: { id: string; answer: string; grade?: Promise<Grade> } | undefined;
+
+  /** A rollout that `isShared` by all clients has no scenarios. */
+  constructor(
+    definition: Definition,
+    readonly isShared = false,
+  ) {
+    this.evaluation = this.#fresh(definition);
+  }
+
+  #fresh(definition: Definition): Evaluation {
+    const made = new Evaluation(definition);
+    made.watchers.add(() => this.changed());
+    return made;
+  }
+
+  changed(): void {
+    for (const watcher of this.watchers) watcher();
+  }
+
   /** Starts afresh, as after an edit. */
-  replace(definition: Definition): Promise<void>;
+  async replace(definition: Definition): Promise<void> {
+    const old = this.evaluation;
+    [this.evaluation, this.active] = [this.#fresh(definition), undefined];
+    await old.close().catch(() => {});
+  }
+
+  close(): Promise<void> {
+    return this.evaluation.close().catch(() => {});
+  }
 }
 
-/** An environment for one client, with scenarios by the protocol of remote-scenario.ts. A `shared` rollout has none. */
-export function environmentServer(first: Definition, shared?: Instance): ServedEnvironment {
+/** An MCP server for a rollout. It may serve a whole session or a single request. */
+export function environmentServer(served: ServedRollout): Server {
+  const { name, options } = served.evaluation.definition;
   const capabilities = { tools: { listChanged: true }, prompts: {}, resources: {} };
-  const server = new Server(
-    { name: first.name, version: "1" },
-    { capabilities, instructions: first.options.instructions },
-  );
-  const changed = () => void server.sendToolListChanged().catch(() => {});
-  const fresh = (definition: Definition) => {
-    const made = new Evaluation(definition);
-    made.watchers.add(changed);
-    return made;
-  };
-  let rollout = fresh(first);
-  let active: { id: string; answer: string; grade?: Promise<Grade> } | undefined;
-  const replace = async (definition: Definition) => {
-    const old = rollout;
-    [rollout, active] = [fresh(definition), undefined];
-    await old.close().catch(() => {});
-  };
-  const scenarios = () =>
-    [...rollout.definition.scenarios.values()].map((each) => ({
+  const server = new Server({ name, version: "1" }, { capabilities, instructions: options.instructions });
+  const scenarios = () => {
+    const { definition } = served.evaluation;
+    return [...definition.scenarios.values()].map((each) => ({
       ...each,
-      id: `${rollout.definition.name}:${each.name}`,
+      id: `${definition.name}:${each.name}`,
     }));
+  };
 
   server.setRequestHandler("tools/list", async () => ({
-    tools: (await (shared ?? rollout).connect()).listTools(),
+    tools: (await served.evaluation.connect()).listTools(),
   }));
   server.setRequestHandler("tools/call", async ({ params: { name, arguments: given } }, context) => {
     if (name !== SUBMIT)
-      return callFor(shared ?? rollout, name.startsWith("_") ? "author" : "agent", name, given, context);
+      return callFor(served.evaluation, name.startsWith("_") ? "author" : "agent", name, given, context);
+    const { active } = served;
     if (!active || ![active.id, active.id.split(":")[1]].includes(String(given?.scenario)))
       return errorResult("That scenario is not active.");
     active.answer = unwrapped(String(given?.answer ?? ""));
@@ -105,12 +121,13 @@ export function environmentServer(first: Definition, shared?: Instance): ServedE
   server.setRequestHandler("prompts/get", async ({ params }, { mcpReq }) => {
     const scenario = scenarios().find(({ id }) => id === params.name);
     if (!scenario) throw new ProtocolError(INVALID_PARAMS, `There is no scenario ${params.name}.`);
-    if (shared)
+    if (served.isShared)
       throw new ProtocolError(INVALID_PARAMS, "A scenario needs a session, and this connection has none.");
-    if (rollout.hasScenario) await replace(rollout.definition);
-    await rollout.begin(scenario.name, decoded(scenario, params.arguments), mcpReq.signal);
-    active = { id: scenario.id, answer: "" };
-    return { messages: [{ role: "user", content: { type: "text", text: rollout.prompt } }] };
+    if (served.evaluation.hasScenario) await served.replace(served.evaluation.definition);
+    const { evaluation } = served;
+    await evaluation.begin(scenario.name, decoded(scenario, params.arguments), mcpReq.signal);
+    served.active = { id: scenario.id, answer: "" };
+    return { messages: [{ role: "user", content: { type: "text", text: evaluation.prompt } }] };
   });
   server.setRequestHandler("resources/list", () => ({
     resources: scenarios().map(({ id, name, description = "" }) => ({
@@ -122,14 +139,11 @@ export function environmentServer(first: Definition, shared?: Instance): ServedE
   }));
   server.setRequestHandler("resources/templates/list", () => ({ resourceTemplates: [] }));
   server.setRequestHandler("resources/read", async ({ params: { uri } }) => {
+    const { active } = served;
     if (active?.id !== uri) throw new ProtocolError(INVALID_PARAMS, `The scenario ${uri} is not active.`);
     // Clients send a request again after a time-out.
-    active.grade ??= rollout.submit(active.answer);
+    active.grade ??= served.evaluation.submit(active.answer);
     return { contents: [{ uri, mimeType: "application/json", text: replyOf(await active.grade) }] };
   });
-
-  const closed = new Promise<void>((resolve) => {
-    server.onclose = () => resolve(rollout.close().catch(() => {}));
-  });
-  return { server, closed, replace: (definition) => replace(definition).then(changed) };
+  return server;
 }

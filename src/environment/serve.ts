@@ -3,22 +3,21 @@ import {
   localhostAllowedHostnames,
   localhostAllowedOrigins,
   originValidationResponse,
-  type Transport,
 } from "@modelcontextprotocol/server";
 import { serveStdio } from "@modelcontextprotocol/server/stdio";
-import { Hono } from "hono";
+import { Hono, type MiddlewareHandler } from "hono";
 import { ProctorError } from "../errors.js";
 import { listenOn } from "../http-server.js";
-import { dualEndpoint } from "../mcp/dual-endpoint.js";
 import { sseRoutes } from "../mcp/sse-routes.js";
 import { stdioTransport } from "../mcp/stdio.js";
 import type { Definition } from "../tools/definition.js";
-import { Instance } from "../tools/instance.js";
-import { environmentServer, type ServedEnvironment } from "./mcp-server.js";
+import { Clients } from "./served-clients.js";
 
 export interface AppOptions {
   /** Keeps no sessions, so that any replica can answer. All clients then share one rollout, and scenarios are refused. */
   stateless?: boolean;
+  /** The hosts whose web pages may call it, besides localhost. A request with any other `Origin` gets 403. */
+  allowedOrigins?: string[];
 }
 
 export interface ServeEnvironmentOptions extends AppOptions {
@@ -37,47 +36,20 @@ export interface EnvironmentServer extends AsyncDisposable {
   replace(definition: Definition): Promise<void>;
 }
 
-/** Those whom an environment is being served to. */
-class Clients {
-  readonly #all = new Set<ServedEnvironment>();
-  #shared: Instance;
-
-  constructor(definition: Definition) {
-    this.#shared = new Instance(definition);
-  }
-
-  readonly withoutSession = () => environmentServer(this.#shared.definition, this.#shared).server;
-
-  readonly withSession = () => {
-    const served = environmentServer(this.#shared.definition);
-    this.#all.add(served);
-    void served.closed.then(() => this.#all.delete(served));
-    return served.server;
-  };
-
-  readonly connect = (transport: Transport) => this.withSession().connect(transport);
-
-  async replace(definition: Definition): Promise<void> {
-    const old = this.#shared;
-    this.#shared = new Instance(definition);
-    await Promise.all([old.close(), ...[...this.#all].map((served) => served.replace(definition))]);
-  }
-
-  async close(): Promise<void> {
-    await Promise.all([
-      this.#shared.close(),
-      ...[...this.#all].map(({ server, closed }) => server.close().then(() => closed)),
-    ]);
-  }
+/** Any web page can send requests to a server that its visitor can reach. */
+function checkOrigin({ allowedOrigins = [] }: AppOptions): MiddlewareHandler {
+  const hosts = [
+    ...localhostAllowedOrigins(),
+    ...allowedOrigins.map((origin) => (origin.includes("://") ? new URL(origin).hostname : origin)),
+  ];
+  return async ({ req }, next) => originValidationResponse(req.raw, hosts) ?? next();
 }
 
-function routesFor(clients: Clients, { stateless }: AppOptions): Hono & { close(): Promise<void> } {
-  const endpoint = dualEndpoint(clients.withoutSession, stateless ? undefined : clients.connect);
-  const close = () => clients.close().then(endpoint.close);
-  return Object.assign(
-    new Hono().all("/", ({ req }) => endpoint.fetch(req.raw)),
-    { close },
+function routesFor(clients: Clients, options: AppOptions): Hono & { close(): Promise<void> } {
+  const app = new Hono().all("/", checkOrigin(options), ({ req }) =>
+    clients.fetch(req.raw, options.stateless),
   );
+  return Object.assign(app, { close: () => clients.close() });
 }
 
 export function appOf(definition: Definition, options: AppOptions = {}): Hono & { close(): Promise<void> } {
@@ -98,13 +70,10 @@ async function listen(
     );
 
   const app = new Hono();
-  // Any web page can send requests to loopback.
+  app.use(checkOrigin(options));
   if (["127.0.0.1", "localhost", "::1"].includes(host))
     app.use(
-      async ({ req }, next) =>
-        hostHeaderValidationResponse(req.raw, localhostAllowedHostnames()) ??
-        originValidationResponse(req.raw, localhostAllowedOrigins()) ??
-        next(),
+      async ({ req }, next) => hostHeaderValidationResponse(req.raw, localhostAllowedHostnames()) ?? next(),
     );
   const path = transport === "sse" ? "/sse" : "/mcp";
   app.route(path, transport === "sse" ? sseRoutes(clients.connect) : routesFor(clients, options));

@@ -13,7 +13,7 @@ const VERSION = packageVersion();
 interface AtifStep {
   timestamp?: string;
   source: "system" | "user" | "agent";
-  message: string;
+  message: string | object[];
   tool_calls?: ReturnType<typeof callOf>[];
   observation?: { results: object[] };
 }
@@ -36,6 +36,7 @@ function replyOf(step: Extract<Step, { role: "assistant" }>) {
     prompt_tokens: step.usage?.input,
     completion_tokens: step.usage?.output,
     cached_tokens: step.usage?.cached,
+    cost_usd: step.usage?.cost,
     prompt_token_ids: step.promptTokenIds,
     completion_token_ids: step.tokenIds,
     logprobs: step.logprobs?.map(({ logprob }) => logprob),
@@ -49,7 +50,7 @@ function replyOf(step: Extract<Step, { role: "assistant" }>) {
   };
 }
 
-function contentOf({ text, images }: Extract<Step, { role: "tool" }>, place: PlaceImage) {
+function contentOf({ text, images }: Exclude<Step, { role: "assistant" }>, place: PlaceImage) {
   const parts = images?.map((image) => ({
     type: "image",
     source: { media_type: image.mimeType, path: place(image) },
@@ -64,7 +65,8 @@ function documentOf(trajectory: Trajectory, id: string, name: string, place: Pla
   const callers = new Map<string, AtifStep>();
   for (const step of trajectory.steps) {
     if (step.role !== "tool") {
-      const about = step.role === "assistant" ? replyOf(step) : { source: step.role };
+      const about =
+        step.role === "assistant" ? replyOf(step) : { source: step.role, message: contentOf(step, place) };
       const made: AtifStep = { timestamp: step.at, message: step.text, ...about };
       for (const { tool_call_id } of made.tool_calls ?? []) callers.set(tool_call_id, made);
       steps.push(made);
@@ -86,7 +88,7 @@ function documentOf(trajectory: Trajectory, id: string, name: string, place: Pla
   }
   if (steps.length === 0) steps.push({ source: "system", message: "The agent took no step." });
 
-  const { input, output, cached } = trajectory.usage;
+  const { input, output, cached, cost } = trajectory.usage;
   return {
     schema_version: "ATIF-v1.7",
     trajectory_id: id,
@@ -101,6 +103,7 @@ function documentOf(trajectory: Trajectory, id: string, name: string, place: Pla
       total_prompt_tokens: input,
       total_completion_tokens: output,
       total_cached_tokens: cached,
+      total_cost_usd: cost,
       total_steps: steps.length,
     },
     subagent_trajectories: unlessEmpty(subagents),

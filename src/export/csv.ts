@@ -53,6 +53,9 @@ const COLUMNS: Record<string, (entry: Entry) => unknown> = {
   error: ({ error }) => error?.message,
   feedback: ({ feedback }) => feedback,
   subscores: (entry) => outcomeOf(entry).subscores,
+  model: ({ model }) => model,
+  agent: ({ settings }) => settings,
+  cost: ({ usage }) => usage?.cost,
 };
 
 /** The byte order mark tells Excel that the file is UTF-8. */

@@ -1,10 +1,12 @@
 import { z } from "zod";
+import { ProctorError } from "../errors.js";
 import { atifDocument } from "./atif.js";
 import { type Cell, csvHeader, csvLine, csvRow } from "./csv.js";
 import type { RunExport } from "./run-export.js";
+import { sequenceRecords } from "./sequences.js";
 import { trainingRecord } from "./training.js";
 
-export const Format = z.enum(["jsonl", "csv", "atif"]);
+export const Format = z.enum(["jsonl", "csv", "atif", "tokens"]);
 export type Format = z.output<typeof Format>;
 
 /**
@@ -19,12 +21,22 @@ export function jsonLine(value: object): string {
   return `${line.includes("\\ud") ? line.replace(/(\\\\)|\\ud[89a-f]../g, (_, slash) => slash ?? "\ufffd") : line}\n`;
 }
 
-/** One for each rollout. */
+/** One for each rollout, or in the `tokens` format for each sequence. */
 export async function* recordsOf(run: RunExport, format: Format): AsyncGenerator<object> {
+  let hasSequences = false;
   for await (const entry of run.entries()) {
     if (format === "csv") yield csvRow(entry, run.variantKeys);
-    else yield (format === "atif" ? atifDocument : trainingRecord)(entry, await run.trajectoryOf(entry));
+    else if (format === "tokens") {
+      const records = sequenceRecords(entry, await run.trajectoryOf(entry), run.omitted);
+      hasSequences ||= records.length > 0;
+      yield* records;
+    } else yield (format === "atif" ? atifDocument : trainingRecord)(entry, await run.trajectoryOf(entry));
   }
+  if (!hasSequences && run.omitted.size > 0)
+    throw new ProctorError(
+      "bad_request",
+      `No reply of the run ${run.run} can be exported as tokens, because ${[...run.omitted.keys()].join(", or ")}. Run it with --agent-option logprobs=true on vLLM, SGLang or llama.cpp, or export it as jsonl.`,
+    );
 }
 
 /** The text of an export, a rollout at a time. */

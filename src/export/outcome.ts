@@ -8,6 +8,8 @@ export function outcomeOf(entry: Entry) {
   const { run, id, task, taskId, group, variant, status, direction, score, reward, advantage, error } = entry;
   return {
     ...{ run, id, task, taskId, group, variant, status, direction, score, reward, advantage },
+    model: entry.model,
+    agent: entry.settings,
     subscores: entry.subscores?.map(({ name, value, weight }) => ({ name, value, weight })),
     error: error && { code: error.code, blame: error.blame },
     stopped: entry.stopped,

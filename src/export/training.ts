@@ -2,12 +2,13 @@ import type { Step, Trajectory } from "../store/trajectory.js";
 import { type Outcome, outcomeOf } from "./outcome.js";
 import type { Entry } from "./run-export.js";
 
+type Reply = Extract<Step, { role: "assistant" }>;
 type Part = { type: "text"; text: string } | { type: "image_url"; image_url: { url: string } };
 export type Image = NonNullable<Extract<Step, { role: "tool" }>["images"]>[number];
 
 /** As OpenAI's Chat Completions have it, which is what chat templates take. */
 export type Message =
-  | { role: "system" | "user"; content: string }
+  | { role: "system" | "user"; content: string | Part[] }
   | {
       role: "assistant";
       content: string;
@@ -21,6 +22,14 @@ export interface Conversation {
   tools: { type: "function"; function: { name: string; description?: string; parameters: object } }[];
   /** For each reply whose provider told of its tokens. `message` is its index. */
   tokens?: { message: number; promptTokenIds?: number[]; tokenIds?: number[]; logprobs?: number[] }[];
+  /** What else is known of each reply. */
+  replies?: (Pick<Reply, "model" | "finishReason" | "rawFinishReason" | "discarded" | "imagesLeftOut"> & {
+    message: number;
+    /** The tools from this reply on, if they ever changed. */
+    tools?: Conversation["tools"];
+    /** By call id, arguments that were not valid JSON. The conversation went on with `{}` in their place. */
+    brokenArguments?: Record<string, string>;
+  })[];
   /** The agents that it called as tools. `message` is the index of the result. */
   subagents?: (Conversation & { message: number })[];
 }
@@ -31,7 +40,7 @@ export type TrainingRecord = Outcome & Conversation;
 export const dataUrlOf = ({ mimeType, data }: Image): string => `data:${mimeType};base64,${data}`;
 export const unlessEmpty = <T>(list: T[]): T[] | undefined => (list.length > 0 ? list : undefined);
 
-export function functionsOf({ tools }: Trajectory): Conversation["tools"] {
+export function functionsOf({ tools }: Pick<Trajectory, "tools">): Conversation["tools"] {
   return tools.map(({ name, description, inputSchema }) => ({
     type: "function",
     function: { name, description, parameters: inputSchema },
@@ -40,10 +49,10 @@ export function functionsOf({ tools }: Trajectory): Conversation["tools"] {
 
 function messageFor(step: Step): Message {
   if (step.role === "assistant") {
-    const calls = step.toolCalls.map(({ id, name, arguments: given }) => ({
+    const calls = step.toolCalls.map(({ id, name, arguments: given, sent = given }) => ({
       id,
       type: "function" as const,
-      function: { name, arguments: given },
+      function: { name, arguments: sent },
     }));
     return {
       role: step.role,
@@ -52,15 +61,29 @@ function messageFor(step: Step): Message {
       tool_calls: unlessEmpty(calls),
     };
   }
-  if (step.role !== "tool") return { role: step.role, content: step.text };
+  const text = (step.role === "tool" && step.sent) || step.text;
   const images = step.images?.map(
     (image): Part => ({ type: "image_url", image_url: { url: dataUrlOf(image) } }),
   );
-  return {
-    role: step.role,
-    tool_call_id: step.callId,
-    content: images ? [{ type: "text", text: step.text }, ...images] : step.text,
-  };
+  const content = images ? [{ type: "text" as const, text }, ...images] : text;
+  return step.role === "tool"
+    ? { role: step.role, tool_call_id: step.callId, content }
+    : { role: step.role, content };
+}
+
+function repliesOf(steps: readonly Step[]): NonNullable<Conversation["replies"]> {
+  return steps.flatMap((step, message) => {
+    if (step.role !== "assistant" || !(step.finishReason || step.discarded || step.tools)) return [];
+    const { model, finishReason, rawFinishReason, discarded, imagesLeftOut, tools } = step;
+    const broken = step.toolCalls.flatMap(({ id, arguments: written, sent }) =>
+      sent ? [[id, written]] : [],
+    );
+    return {
+      ...{ message, model, finishReason, rawFinishReason, discarded, imagesLeftOut },
+      tools: tools && functionsOf({ tools }),
+      brokenArguments: broken.length > 0 ? Object.fromEntries(broken) : undefined,
+    };
+  });
 }
 
 function conversationOf(trajectory: Trajectory): Conversation {
@@ -78,6 +101,7 @@ function conversationOf(trajectory: Trajectory): Conversation {
     messages: steps.map(messageFor),
     tools: functionsOf(trajectory),
     tokens: unlessEmpty(tokens),
+    replies: unlessEmpty(repliesOf(steps)),
     subagents: unlessEmpty(subagents),
   };
 }

@@ -1,4 +1,4 @@
-import { overBudget, PLAYED_OUT } from "../dispatch/endings.js";
+import { overBudget, PLAYED_OUT, spentBudget } from "../dispatch/endings.js";
 import type { RunSpec } from "../dispatch/run-spec.js";
 import type { Ending } from "../store/rollout-rows.js";
 import { isQueue } from "../store/runs.js";
@@ -60,11 +60,10 @@ export class Feed {
     if (Date.now() >= run.deadline) return this.end(run, overBudget("time"));
     const room = await this.roomFor(spec);
     const open = await backlog.first(id, room + 1);
-    if (open.length === 0)
-      return this.end(
-        run,
-        spec.maxTokens && (await backlog.isBlocked(id)) ? overBudget("tokens") : PLAYED_OUT,
-      );
+    if (open.length === 0) {
+      const isBlocked = (spec.maxTokens ?? spec.maxCost) !== undefined && (await backlog.isBlocked(id));
+      return this.end(run, (isBlocked && spentBudget(spec, await backlog.spent(id))) || PLAYED_OUT);
+    }
     const wanted = new Set(open.flatMap(({ position, has_job }) => (again || !has_job ? [position] : [])));
     const unqueued = new Set([...wanted].map((position) => layout.at(position).position));
     const teams = layout

@@ -5,7 +5,7 @@ import type { Inputs, Supplied } from "../dispatch/inputs.js";
 import type { Queue, ResumeOptions } from "../dispatch/queue.js";
 import type { RolloutGroup, RunSpec, Watch } from "../dispatch/run-spec.js";
 import type { Log } from "../engine/host-program.js";
-import { type ErrorCode, messageOf, ProctorError } from "../errors.js";
+import { type ErrorCode, type Failure, messageOf, ProctorError } from "../errors.js";
 import { formatBytes, LIMITS } from "../limits.js";
 import type { Postgres } from "../store/postgres.js";
 import type { Rollout } from "../store/records.js";
@@ -86,9 +86,11 @@ export class FleetQueue implements Queue {
       this.log("No worker is running. The run waits for `proctor worker`.");
     for (let last = after; !this.#isClosed; ) {
       if (signal?.aborted) await this.cancel(await runs.find(id));
-      const isOver = await runs.isFinished(id);
+      const isOver = await runs.isOver(id);
       const events = onRollout ? await trace.of(id, { after: last, limit: EVENTS_AT_ONCE }) : [];
-      for (const { data } of events) {
+      for (const { type, data } of events) {
+        if (type === "dispatch.paused")
+          this.log(`The run ${id} is paused. ${(data.error as Failure).message}`);
         if (typeof data.rollout !== "string" || !data.status || data.status === "queued") continue;
         // Each change is told once, as it was then.
         const { run: _, ...latest } = await runs.rollout(data.rollout);
@@ -110,7 +112,10 @@ export class FleetQueue implements Queue {
 
   /** The workers who play it find that it has no owner. */
   async cancel({ id, owner }: RunRecord): Promise<void> {
-    if (owner) await this.feed.end({ id, owner }, CANCELLED);
+    // A run that was paused has no owner to end it.
+    const taker = owner ?? newQueueOwner();
+    if (!owner) await this.store.under({ owner: taker }).runs.claim(id);
+    await this.feed.end({ id, owner: taker }, CANCELLED);
   }
 
   async supply(rollout: string, results: Supplied, mayForward = true): Promise<boolean> {

@@ -1,7 +1,7 @@
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Admission } from "../dispatch/admission.js";
-import { overBudget } from "../dispatch/endings.js";
+import { pausedBy, spentBudget } from "../dispatch/endings.js";
 import type { Log } from "../engine/host-program.js";
 import { codeOf, type Failure, failure, failureOf, messageOf } from "../errors.js";
 import type { Rollout } from "../store/records.js";
@@ -160,6 +160,7 @@ export class JobLoop {
     job.onSettled();
     let broken: unknown;
     try {
+      await prepared.providers?.whenClear(stop.signal).catch(() => {});
       if (!(await this.#mayStart(store, run, place, open))) return true;
       await prepared.play({
         ...{ store, rollouts, inputs: queue.inputs, signal: stop.signal },
@@ -174,6 +175,8 @@ export class JobLoop {
     } finally {
       release();
     }
+    const gaveUp = prepared.providers?.gaveUp;
+    if (gaveUp) return queue.feed.end(run, pausedBy(gaveUp)).then(() => true);
     if (stop.signal.aborted && !delivery.lost.aborted) await this.#requeue(store, run, place);
     if (broken) throw broken;
     return !stop.signal.aborted;
@@ -181,9 +184,11 @@ export class JobLoop {
 
   async #mayStart(store: Store, run: QueuedRun, place: Place, open: Rollout[]): Promise<boolean> {
     const { task, group, variant, status } = open[0] as Rollout;
-    const { maxTokens } = run.spec;
-    if (maxTokens && status === "queued" && (await store.backlog.tokensSpent(run.id)) >= maxTokens) {
-      await store.backlog.endQueued(run.id, overBudget("tokens"));
+    const hasBudget = (run.spec.maxTokens ?? run.spec.maxCost) !== undefined;
+    const spent =
+      hasBudget && status === "queued" && spentBudget(run.spec, await store.backlog.spent(run.id));
+    if (spent) {
+      await store.backlog.endQueued(run.id, spent);
       return false;
     }
     if (place.position === place.groupStart) {

@@ -1,5 +1,6 @@
 import { chooseAgent } from "../agent/spec.js";
 import { shareOf } from "../dispatch/admission.js";
+import { ProviderWatch } from "../dispatch/provider-watch.js";
 import { type TeamJob, TeamRunner } from "../dispatch/team-runner.js";
 import type { SandboxTaskPlan } from "../plan/task-plan.js";
 import type { Runtime } from "../rollout/runtime.js";
@@ -17,6 +18,7 @@ const KEPT_MS = 5000;
 export interface Prepared extends Disposable {
   /** The fraction of the machine that each of its rollouts reserves. */
   share: number;
+  providers?: ProviderWatch;
   play(job: TeamJob): Promise<void>;
 }
 
@@ -37,6 +39,7 @@ interface Loaded {
 /** Loads tasks from the store, and keeps them in memory while this worker is playing their teams. */
 export class TaskCache implements TeamPreparer {
   readonly #loaded = new Map<string, Loaded>();
+  readonly #providers = new WeakMap<QueuedRun, ProviderWatch>();
 
   constructor(private readonly runtime: Runtime) {}
 
@@ -74,6 +77,7 @@ export class TaskCache implements TeamPreparer {
       }
       return {
         share: shareOf(compiled.task, engine.info),
+        providers: this.#providersOf(run),
         play: (job) => loaded.runner.play(group, job),
         [Symbol.dispose]: () => letGo(KEPT_MS),
       };
@@ -83,11 +87,18 @@ export class TaskCache implements TeamPreparer {
     }
   }
 
-  #load({ id, spec }: QueuedRun, { kept }: StoredTask): Loaded {
+  #providersOf(run: QueuedRun): ProviderWatch {
+    const watch =
+      this.#providers.get(run) ?? new ProviderWatch(run.id, this.runtime.store.trace, this.runtime.log);
+    this.#providers.set(run, watch);
+    return watch;
+  }
+
+  #load(run: QueuedRun, { kept }: StoredTask): Loaded {
     const restoring = restoreTask(this.runtime.store.trees, kept as NonNullable<typeof kept>);
     return {
       compiled: restoring.then((task) => ({ task, plan: this.runtime.compile(task) })),
-      runner: new TeamRunner(this.runtime, id, spec, ENGINE_PATIENCE_MS),
+      runner: new TeamRunner(this.runtime, run.id, run.spec, this.#providersOf(run), ENGINE_PATIENCE_MS),
       warmers: new Map(),
       users: 0,
     };

@@ -55,7 +55,7 @@ export async function connectBridge(
       signal,
       onClose: () => bridge.close(),
     };
-    return await Connection.open(bridge.open(), { ...how, prefix, include, exclude, transform });
+    return await Connection.open(() => bridge.open(), { ...how, prefix, include, exclude, transform });
   } catch (error) {
     await bridge.close();
     throw error;

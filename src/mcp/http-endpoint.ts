@@ -15,6 +15,34 @@ export interface Bounds {
 interface Session {
   transport: HttpTransport;
   idle: NodeJS.Timeout;
+  /** Its requests that have not been answered yet. */
+  busy: number;
+}
+
+/** Which entry makes room for another: the least recently used that is idle, or else the least recently used. */
+export function leastUsed<T extends { busy: number }>(inOrderOfUse: Iterable<T>): T | undefined {
+  const all = [...inOrderOfUse];
+  return all.find(({ busy }) => busy === 0) ?? all[0];
+}
+
+/** Counts an entry as busy until the response to a POST has been sent. A GET stream is open even while a client is idle. */
+export async function whileBusy(
+  entry: { busy: number },
+  request: Request,
+  answer: () => Promise<Response>,
+): Promise<Response> {
+  if (request.method !== "POST") return answer();
+  entry.busy++;
+  let sent: Promise<unknown> = Promise.resolve();
+  try {
+    const response = await answer();
+    if (!response.body) return response;
+    const { readable, writable } = new TransformStream();
+    sent = response.body.pipeTo(writable).catch(() => {});
+    return new Response(readable, response);
+  } finally {
+    void sent.then(() => entry.busy--);
+  }
 }
 
 export const rpcError = (status: number, message: string): Response =>
@@ -33,11 +61,11 @@ export class HttpEndpoint {
     const id = request.headers.get("mcp-session-id");
     if (id === null) return this.#open(request);
     const session = this.#sessions.get(id);
-    session?.idle.refresh();
-    return (
-      session?.transport.handleRequest(request) ??
-      rpcError(404, "There is no such session. It may have ended.")
-    );
+    if (!session) return rpcError(404, "There is no such session. It may have ended.");
+    session.idle.refresh();
+    this.#sessions.delete(id);
+    this.#sessions.set(id, session);
+    return whileBusy(session, request, () => session.transport.handleRequest(request));
   }
 
   async close(): Promise<void> {
@@ -51,11 +79,11 @@ export class HttpEndpoint {
       maxRequestBodySize: this.most.bytes,
       // Only a well-formed `initialize` gets this far, so nothing else starts a server.
       onsessioninitialized: async (id) => {
-        // Many clients never say that they have left, so the one that has been there longest makes room.
+        // Many clients never say that they have left.
         if (this.#sessions.size >= this.most.sessions)
-          void this.#sessions.values().next().value?.transport.close();
+          void leastUsed(this.#sessions.values())?.transport.close();
         const idle = setTimeout(() => transport.close(), LIMITS.mcpIdle * 1000).unref();
-        this.#sessions.set(id, { transport, idle });
+        this.#sessions.set(id, { transport, idle, busy: 0 });
         transport.onclose = () => {
           clearTimeout(idle);
           this.#sessions.delete(id);

@@ -49,9 +49,12 @@ export function splitModel(model: string): { provider: ProviderId; name: string 
   if (provider) return { provider, name: model.replace(new RegExp(`^${provider}/`), "") };
   throw new ProctorError(
     "bad_request",
-    `Write the model "${model}" as provider/model. The providers are ${Object.keys(PROVIDERS).join(", ")}.`,
+    `Write the model "${model}" as provider/model. The providers are ${Object.keys(PROVIDERS).join(", ")}. For a server such as vLLM or llama.cpp, write openai-compatible/${model} and give its address with --base-url.`,
   );
 }
+
+export const withoutProvider = (model: string): string =>
+  model.replace(new RegExp(`^(${Object.keys(PROVIDERS).join("|")})/`), "");
 
 export function accessTo(provider: ProviderId, env: NodeJS.ProcessEnv, given: AccessOptions = {}): Access {
   const { keys, url, defaultUrl }: Provider = PROVIDERS[provider];

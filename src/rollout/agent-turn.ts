@@ -10,7 +10,7 @@ import { runAgent } from "./run-agent.js";
 /** How long an agent has to read its last score once its team has stopped. */
 const GRACE_MS = 1000;
 
-export interface TurnOptions extends Pick<AgentContext, "budget" | "onSuspend"> {
+export interface TurnOptions extends Pick<AgentContext, "budget" | "onSuspend" | "waits" | "warn"> {
   agent: ChosenAgent;
   variant?: Variant;
   /** The control plane's variables, which hold the providers' keys. */
@@ -38,7 +38,7 @@ function needsProcesses({ step: { live, liveIfRunning, capture }, isLastStep }: 
  * then killed, unless the task still needs them.
  */
 export async function playAgentTurn(session: Session, options: TurnOptions): Promise<TurnResult> {
-  const { agent, variant = {}, budget, onSuspend, env, signal } = options;
+  const { agent, variant = {}, budget, onSuspend, waits, warn, env, signal } = options;
   const { sandbox, team, plan } = session;
   const over = new AbortController();
   const cancel = () => over.abort();
@@ -53,7 +53,15 @@ export async function playAgentTurn(session: Session, options: TurnOptions): Pro
       timeout: session.step.timeout,
       sparesChildren: session.isLastStep && session.step.liveIfRunning,
       variables: { PROCTOR_AGENT: session.agentName, PROCTOR_VARIANT: JSON.stringify(variant) },
-      context: { budget, onSuspend, span: "main", room: Number.POSITIVE_INFINITY, emit: session.trace },
+      context: {
+        budget,
+        onSuspend,
+        waits,
+        warn,
+        span: "main",
+        room: Number.POSITIVE_INFINITY,
+        emit: session.trace,
+      },
       env,
       signal: over.signal,
     });

@@ -1,5 +1,5 @@
 import { Budget } from "../agent/context.js";
-import { type ChosenAgent, isAgentObject } from "../agent/spec.js";
+import type { ChosenAgent } from "../agent/spec.js";
 import { failureOf } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import { masked } from "../mask-secrets.js";
@@ -18,9 +18,10 @@ import { openAgentSession } from "./open-session.js";
 
 /** Seconds that the agent's sandbox may live beyond the agent's own time. */
 const OVERHEAD = 900;
+const MOST_WARNINGS = 10;
 
 export type Outcome = Grade &
-  Pick<Rollout, "agent" | "attempt" | "team" | "agentName" | "stopped" | "usage" | "warning">;
+  Pick<Rollout, "agent" | "attempt" | "team" | "agentName" | "stopped" | "usage" | "warning" | "model">;
 
 export interface RolloutOptions
   extends Omit<TurnOptions, "budget" | "env">,
@@ -33,12 +34,18 @@ export async function playRollout(built: BuiltTask, options: RolloutOptions): Pr
   const { plan, host } = built;
   const { team = new Team(plan), agentName = "agent-1", signal } = options;
   const budget = new Budget();
-  const warnings: string[] = [];
+  const warnings = new Set<string>();
+  const warn = (text: string) => {
+    const warning = shortened(masked(text, plan.secrets));
+    if (warnings.has(warning) || warnings.size >= MOST_WARNINGS) return;
+    warnings.add(warning);
+    options.warn?.(warning);
+  };
   const who = () => ({
     team: team.id,
     agentName,
     usage: budget.usage === NO_USAGE ? undefined : budget.usage,
-    ...(warnings.length > 0 && { warning: warnings.join("\n") }),
+    ...(warnings.size > 0 && { warning: [...warnings].join("\n") }),
   });
   try {
     const sandbox = { ttl: timeToLive(plan, options.agent) };
@@ -50,12 +57,19 @@ export async function playRollout(built: BuiltTask, options: RolloutOptions): Pr
       warmsGrader: true,
     });
     for (;;) {
-      const turn = await playAgentTurn(session, { ...options, budget, env: host.engine.host.env });
-      if (turn.warning) warnings.push(shortened(masked(turn.warning, plan.secrets)));
+      const turn = await playAgentTurn(session, { ...options, budget, warn, env: host.engine.host.env });
+      if (turn.warning) warnings.add(shortened(masked(turn.warning, plan.secrets)));
       const attempt = await finalAttempt(session, turn, signal);
       if (!team.stopped && (await session.advance(attempt, signal))) continue;
       const agent = turn.ran && Exit.parse(turn.ran);
-      return { ...Grade.parse(attempt), ...who(), agent, attempt: attempt.id, stopped: turn.stopped };
+      return {
+        ...Grade.parse(attempt),
+        ...who(),
+        agent,
+        attempt: attempt.id,
+        stopped: turn.stopped,
+        ...(turn.model && { model: turn.model.slice(0, 200) }),
+      };
     }
   } catch (error) {
     return { ...ungraded(masked(failureOf(error), plan.secrets)), ...who() };
@@ -70,9 +84,10 @@ function shortened(warning: string): string {
 
 /** Adds up the time limits of everything that a rollout's sandbox must outlive. Zero means no limit. */
 function timeToLive(plan: TaskPlan, agent: ChosenAgent): number {
-  const own = isAgentObject(agent) ? agent.options : typeof agent === "object" ? agent : {};
+  // Any other agent may wait for a provider, which no time limit bounds.
+  if (agent !== "oracle" && agent !== "none") return 0;
   const spans = plan.steps.flatMap(({ timeout, gradingTimeout }) => [
-    own.timeout ?? timeout,
+    timeout,
     ...(gradingNeedsSandbox(plan) ? [gradingTimeout, SETUP_TIMEOUT] : []),
   ]);
   const total = spans.reduce((sum, span) => sum + span, OVERHEAD);

@@ -13,14 +13,21 @@ const SESSIONS = 16;
 
 /** Makes servers of an agent's tools, whose calls go into the trace. */
 export function tracedServers(store: Store, subject: string, tools: Instance, instructions?: string) {
-  return () => toolServer(tools, { instructions, onCall: (...call) => traceCall(store, subject, ...call) });
+  const make = () =>
+    toolServer(tools, { instructions, onCall: (...call) => traceCall(store, subject, ...call) });
+  return Object.assign(make, { watchers: tools.watchers });
 }
 
 export function toolEndpoint(
   make: ReturnType<typeof tracedServers>,
   bytes: number = LIMITS.mcpMessage,
 ): Endpoint {
-  return dualEndpoint(make, (transport) => make().connect(transport), { sessions: SESSIONS, bytes });
+  const endpoint = dualEndpoint(make, (transport) => make().connect(transport), {
+    sessions: SESSIONS,
+    bytes,
+  });
+  make.watchers.add(endpoint.toolsChanged);
+  return endpoint;
 }
 
 /** Offers the task's tools to programs in the sandbox, at `$PROCTOR_MCP_URL`. */

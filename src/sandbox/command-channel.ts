@@ -122,6 +122,17 @@ export class CommandChannel {
     this.#send(FRAME.stdinEnd);
   }
 
+  /** Once the signal aborts, the command ends as it would at its timeout. */
+  expireOn(signal: AbortSignal): void {
+    const expire = () => {
+      if (this.#hasEnded) return;
+      this.#send(FRAME.expire);
+      this.#expectEnd(0);
+    };
+    if (signal.aborted) expire();
+    else signal.addEventListener("abort", expire, { once: true });
+  }
+
   /** Ends the command's whole tree, and discards the rest of its output. */
   kill(): void {
     if (this.#hasEnded) return;

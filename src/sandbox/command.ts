@@ -60,4 +60,6 @@ export interface SpawnOptions extends CommandOptions {
   trusted?: boolean;
   /** @internal At its timeout, only its own process is killed, and what it has started lives on. */
   sparesChildren?: boolean;
+  /** @internal Aborting it times the command out. Only `exec` uses it. */
+  expiry?: AbortSignal;
 }

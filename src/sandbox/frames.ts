@@ -18,6 +18,7 @@ export const FRAME = {
   reset: 11,
   exit: 12,
   anyLeft: 13,
+  expire: 16,
 } as const;
 
 export const MARKER = Buffer.from("\0proctor-pipe-1\n");

@@ -240,6 +240,7 @@ export class Sandbox implements AsyncDisposable {
       return true;
     };
     const channel = new CommandChannel(this.#pipe, request, collect, signal);
+    if (options.expiry) channel.expireOn(options.expiry);
     let inputError: unknown;
     if (stdin !== undefined) {
       pipeline(chunksOf(stdin), inputOf(channel)).catch((error) => {

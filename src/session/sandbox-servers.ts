@@ -53,7 +53,7 @@ export async function connectSandboxServer(
   options: { prefix?: string; onOutput(text: string): void; signal?: AbortSignal },
 ): Promise<Source> {
   const alias = server.name;
-  const connection = await Connection.open(transportOf(containers, server, options.onOutput), {
+  const connection = await Connection.open(() => transportOf(containers, server, options.onOutput), {
     alias,
     signal: options.signal,
   });

@@ -59,9 +59,13 @@ export class Backlog {
     return (await counted.where("status", "=", "queued").executeTakeFirstOrThrow()).count;
   }
 
-  async tokensSpent(run: string): Promise<number> {
-    const summed = this.db.selectFrom("rollouts").select(({ fn }) => fn.sum<number>("tokens").as("tokens"));
-    return (await summed.where("run_id", "=", run).executeTakeFirstOrThrow()).tokens;
+  async spent(run: string): Promise<{ tokens: number; cost: number }> {
+    const { tokens, cost } = await this.db
+      .selectFrom("rollouts")
+      .select(({ fn }) => [fn.sum<number>("tokens").as("tokens"), fn.sum<number | null>("cost").as("cost")])
+      .where("run_id", "=", run)
+      .executeTakeFirstOrThrow();
+    return { tokens, cost: cost ?? 0 };
   }
 
   /** Gives an ending to those that have not started. */

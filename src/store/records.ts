@@ -96,6 +96,7 @@ export const StopReason = z.enum([
   "step_limit",
   "token_limit",
   "context_limit",
+  "refusal",
 ]);
 export type StopReason = z.output<typeof StopReason>;
 
@@ -126,12 +127,15 @@ export const Rollout = Grade.extend({
   warning: z
     .string()
     .optional()
-    .describe("The status and the last output of a solution that failed, and was still graded."),
+    .describe(
+      "What the user should know although the rollout went on, such as a setting that the model ignores, or a solution that failed.",
+    ),
   attempt: z.string().optional(),
   team: z.string().optional(),
   agentName: z.string().optional(),
   stopped: StopReason.optional().describe("What ended the agent's work, unless it did so itself."),
-  usage: Usage.optional(),
+  model: z.string().optional(),
+  usage: Usage.optional().describe("Of all its tries."),
   group: z.string().optional().describe("Shared by the rollouts of one task and variant."),
   variant: z.record(z.string(), z.unknown()).optional(),
   tries: z.int().optional().describe("More than 1 after a fault of the infrastructure."),

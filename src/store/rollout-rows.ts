@@ -2,6 +2,7 @@ import { type Selectable, sql } from "kysely";
 import type { Blame } from "../errors.js";
 import type { Rollout } from "./records.js";
 import type { Tables } from "./tables.js";
+import { tokensIn } from "./usage.js";
 
 type Row = Selectable<Tables["rollouts"]>;
 
@@ -18,6 +19,7 @@ export type Ending = Pick<Rollout, "status" | "error">;
 export type Brief = Pick<Rollout, "id" | "task" | "taskId" | "status" | "score" | "group" | "variant"> & {
   blame?: Blame;
   tokens: number;
+  cost?: number;
 };
 
 export const BRIEF = [
@@ -29,6 +31,7 @@ export const BRIEF = [
   "group_json",
   "error_json",
   "tokens",
+  "cost",
 ] as const;
 
 const jsonOf = (value: unknown) => (value === undefined ? null : JSON.stringify(value));
@@ -42,7 +45,8 @@ export function rowOf({ id, task, taskId, status, score, group, variant, error, 
     ...{ id, task, task_id: taskId, score },
     ...stateOf({ status, error, pending }),
     group_json: JSON.stringify([group, variant]),
-    tokens: (rest.usage?.input ?? 0) + (rest.usage?.output ?? 0),
+    tokens: tokensIn(rest.usage),
+    cost: rest.usage?.cost ?? null,
     result_json: JSON.stringify(rest),
   };
 }
@@ -66,5 +70,10 @@ export function rolloutOf(row: Row): Rollout {
 }
 
 export function briefOf(row: Pick<Row, (typeof BRIEF)[number]>): Brief {
-  return { ...identityOf(row), blame: JSON.parse(row.error_json ?? "{}").blame, tokens: row.tokens };
+  return {
+    ...identityOf(row),
+    blame: JSON.parse(row.error_json ?? "{}").blame,
+    tokens: row.tokens,
+    cost: row.cost ?? undefined,
+  };
 }

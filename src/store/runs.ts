@@ -142,11 +142,21 @@ export class Runs {
     return Boolean(await runs.where((row) => row.and({ id, token })).executeTakeFirst());
   }
 
-  async isFinished(id: string): Promise<boolean> {
+  /** Whether nothing more will happen in a run unless it is resumed: it is finished, or has given up on its provider. */
+  async isOver(id: string): Promise<boolean> {
+    const run = await this.db
+      .selectFrom("runs")
+      .select(["finished_at", "owner"])
+      .where("id", "=", id)
+      .executeTakeFirst();
+    if (!run || (run.owner !== null && !run.finished_at)) return false;
     return Boolean(
-      (await this.db.selectFrom("runs").select("finished_at").where("id", "=", id).executeTakeFirst())
-        ?.finished_at,
+      run.finished_at ?? (await this.rollouts(id, { limit: 1, status: "queued" })).items[0]?.error,
     );
+  }
+
+  async isFinished(id: string): Promise<boolean> {
+    return (await this.isOf(undefined, id)) && (await this.find(id)).finishedAt !== undefined;
   }
 
   async withKey<Spec>(key: string): Promise<RunRecord<Spec> | undefined> {
@@ -159,7 +169,7 @@ export class Runs {
   }
 
   /** Newest first. */
-  async list({
+  async list<Spec>({
     limit = 20,
     cursor,
     token,
@@ -167,7 +177,7 @@ export class Runs {
     limit?: number;
     cursor?: string;
     token?: string;
-  }): Promise<Page<RunRecord>> {
+  }): Promise<Page<RunRecord<Spec>>> {
     const place = sql<string>`created_at || id`;
     const newest = this.db
       .selectFrom("runs")
@@ -177,7 +187,7 @@ export class Runs {
       .limit(limit + 1);
     const rows = await (cursor ? newest.where(place, "<=", cursor) : newest).execute();
     const next = rows[limit];
-    return { items: rows.slice(0, limit).map(recordOf), next: next && next.created_at + next.id };
+    return { items: rows.slice(0, limit).map(recordOf<Spec>), next: next && next.created_at + next.id };
   }
 
   async unfinished<Spec>(): Promise<RunRecord<Spec>[]> {
@@ -209,6 +219,7 @@ export class Runs {
         .where("run_id", "=", id)
         .where((row) => row.or([IS_OPEN, row("status", "=", "cancelled")]))
         .execute();
+      await insertAll(db, "events", [eventRow(id, "dispatch.continued", {})]);
       if (row.finished_at) await checkRolloutQuota(db, row.token);
     };
     return transact(this.db, claim);
@@ -236,12 +247,13 @@ export class Runs {
     );
   }
 
-  /** Lets a run go. With an ending it is finished, and its open rollouts get that. Without, they wait in the queue. */
+  /** Lets a run go. Its open rollouts get the ending, or else wait in the queue. If they wait, it is not finished. */
   release(id: string, ending?: Ending): Promise<void> {
+    const isFinished = ending !== undefined && ending.status !== "queued";
     const release = async (db: Db) => {
       const changes = {
         owner: null,
-        ...(ending && { finished_at: now(), cancelled: Number(ending.status === "cancelled") }),
+        ...(isFinished && { finished_at: now(), cancelled: Number(ending.status === "cancelled") }),
       };
       const { numUpdatedRows } = await db
         .updateTable("runs")
@@ -252,7 +264,10 @@ export class Runs {
       if (!numUpdatedRows) return;
       const state = stateOf(ending ?? { status: "queued" });
       await db.updateTable("rollouts").set(state).where("run_id", "=", id).where(IS_OPEN).execute();
-      if (ending) await insertAll(db, "events", [eventRow(id, "dispatch.finished", { error: ending.error })]);
+      if (ending)
+        await insertAll(db, "events", [
+          eventRow(id, isFinished ? "dispatch.finished" : "dispatch.paused", { error: ending.error }),
+        ]);
     };
     return this.trace.flush(release);
   }

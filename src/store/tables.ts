@@ -35,6 +35,8 @@ export interface Tables {
     error_json: string | null;
     pending_json: string | null;
     tokens: number;
+    /** In dollars, if the price is known. */
+    cost: number | null;
     /** The rest of the rollout's result. */
     result_json: string;
     /** In a fleet: whether the queue has been given it, and who played it last. */

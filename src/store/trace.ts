@@ -56,6 +56,13 @@ export class Trace {
     }
   }
 
+  /** A subject's latest event that has one of the given types. */
+  async latest(subject: string, types: string[]): Promise<Pick<TraceEvent, "type" | "data"> | undefined> {
+    const events = this.db.selectFrom("events").select(["type", "data_json"]).where("subject", "=", subject);
+    const row = await events.where("type", "in", types).orderBy("id", "desc").limit(1).executeTakeFirst();
+    return row && { type: row.type, data: JSON.parse(row.data_json) };
+  }
+
   /** The id of a subject's latest event, or 0. */
   async lastOf(subject: string): Promise<number> {
     const latest = this.db

@@ -45,9 +45,8 @@ interface Opening {
   onClose?(): Promise<unknown>;
 }
 
-export function openUrl(address: string, options: UrlOptions & Opening, type?: string): Promise<Connection> {
-  const url = new URL(address);
-  const how = { requestInit: { headers: options.headers } };
+function transportTo(url: URL, headers: UrlOptions["headers"], type?: string): Transport {
+  const how = { requestInit: { headers } };
   const isSse = type ? type === "sse" : url.pathname.split("/").includes("sse");
   const transport = isSse ? new SSEClientTransport(url, how) : new StreamableHTTPClientTransport(url, how);
   if (transport instanceof StreamableHTTPClientTransport) {
@@ -59,7 +58,12 @@ export function openUrl(address: string, options: UrlOptions & Opening, type?: s
         new Promise((resolve) => setTimeout(resolve, 5000).unref()),
       ]).then(close);
   }
-  return Connection.open(transport, { alias: url.hostname, ...options });
+  return transport;
+}
+
+export function openUrl(address: string, options: UrlOptions & Opening, type?: string): Promise<Connection> {
+  const url = new URL(address);
+  return Connection.open(() => transportTo(url, options.headers, type), { alias: url.hostname, ...options });
 }
 
 export function openEntry(
@@ -71,7 +75,7 @@ export function openEntry(
     throw new ProctorError("bad_request", `The MCP server ${options.alias} needs a command or a url.`);
   const env = { ...getDefaultEnvironment(), ...entry.env };
   return Connection.open(
-    new StdioClientTransport({ ...entry, env, maxBufferSize: LIMITS.mcpMessage }),
+    () => new StdioClientTransport({ ...entry, env, maxBufferSize: LIMITS.mcpMessage }),
     options,
   );
 }
@@ -87,9 +91,9 @@ const shared = new WeakMap<Connectable, { opening: Promise<Connection>; users: n
 
 export async function openServer(server: InProcessServer, options: SourceOptions): Promise<Source> {
   const how = { alias: "server", ...options };
-  if (typeof server === "function") return Connection.open(await link(server()), how);
+  if (typeof server === "function") return Connection.open(() => link(server()), how);
   const use = shared.get(server) ?? {
-    opening: link(server).then((transport) => Connection.open(transport, { alias: how.alias })),
+    opening: Connection.open(() => link(server), { alias: how.alias }),
     users: 0,
   };
   shared.set(server, use);

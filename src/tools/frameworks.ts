@@ -1,5 +1,5 @@
 import { codeOf, ProctorError } from "../errors.js";
-import { type Tool, type ToolResult, textOf } from "./tool.js";
+import { forModel, type Tool, type ToolResult, textOf } from "./tool.js";
 
 /** A tool with the function that calls it for a model. */
 export interface Callable extends Tool {
@@ -22,7 +22,7 @@ async function load<Module>(name: string, entry = ""): Promise<Module> {
 type Factory = { tool(...parts: unknown[]): unknown };
 
 const asText = (tool: Callable) => async (args: unknown) => {
-  const result = await tool.call(args);
+  const result = forModel(await tool.call(args));
   return result.isError ? `Error: ${textOf(result)}` : textOf(result);
 };
 
@@ -64,7 +64,7 @@ export async function adkTools(tools: Callable[]): Promise<unknown[]> {
     Object.assign(new BaseTool({ name, description }), {
       _getDeclaration: () => ({ name, description, parametersJsonSchema: inputSchema }),
       async runAsync({ args }: { args: unknown }) {
-        const result = await call(args);
+        const result = forModel(await call(args));
         return { [result.isError ? "error" : "output"]: textOf(result) };
       },
     }),

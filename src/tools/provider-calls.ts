@@ -1,6 +1,6 @@
 import { messageOf, ProctorError } from "../errors.js";
 import { LIMITS, nestsTooDeep } from "../limits.js";
-import { type Args, type ToolResult, textOf, textOfBlock } from "./tool.js";
+import { type Args, forModel, type ToolResult, textOf, textOfBlock } from "./tool.js";
 
 interface GeminiCall {
   id?: string;
@@ -65,12 +65,11 @@ interface AnyCall extends GeminiCall {
 }
 
 /** For formats that have no flag for an error. */
-const flagged = (result: ToolResult) => (result.isError ? `Error: ${textOf(result)}` : textOf(result));
+const flagged = (result: ToolResult) =>
+  result.isError ? `Error: ${textOf(forModel(result))}` : textOf(forModel(result));
 
 function claudeBlocks(result: ToolResult): ClaudeBlock[] {
-  const blocks =
-    result.content.length > 0 ? result.content : [{ type: "text" as const, text: textOf(result) }];
-  return blocks.flatMap((block): ClaudeBlock[] => {
+  return forModel(result).content.flatMap((block): ClaudeBlock[] => {
     if (block.type === "image" && /^image\/(png|jpeg|gif|webp)$/.test(block.mimeType))
       return [
         {
@@ -112,7 +111,7 @@ export function readCall(part: object): ProviderCall | undefined {
     const { toolCallId, toolName = "" } = call;
     const output = (result: ToolResult) => ({
       type: result.isError ? "error-text" : "text",
-      value: textOf(result),
+      value: textOf(forModel(result)),
     });
     return {
       id: toolCallId,
@@ -125,7 +124,10 @@ export function readCall(part: object): ProviderCall | undefined {
   if (gemini) {
     const about = { ...(gemini.id && { id: gemini.id }), name: gemini.name ?? "" };
     const reply = (result: ToolResult) => ({
-      functionResponse: { ...about, response: { [result.isError ? "error" : "output"]: textOf(result) } },
+      functionResponse: {
+        ...about,
+        response: { [result.isError ? "error" : "output"]: textOf(forModel(result)) },
+      },
     });
     return { ...about, given: gemini.args, reply };
   }

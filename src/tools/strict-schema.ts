@@ -97,3 +97,14 @@ export function withoutStrictNulls(value: unknown, root: Schema, given: unknown[
   });
   return Object.fromEntries(entries);
 }
+
+/** Gives every array an `items`, without which OpenAI and Gemini refuse the whole request. A tuple has none. */
+export function withArrayItems(schema: unknown): unknown {
+  if (Array.isArray(schema)) return schema.map(withArrayItems);
+  if (typeof schema !== "object" || schema === null) return schema;
+  const copy = Object.fromEntries(Object.entries(schema).map(([key, value]) => [key, withArrayItems(value)]));
+  const { type, items, prefixItems = Array.isArray(items) ? items : undefined } = copy;
+  if (![type].flat().includes("array") || (items && !Array.isArray(items))) return copy;
+  if (!Array.isArray(prefixItems)) return { ...copy, items: {} };
+  return { maxItems: prefixItems.length, ...copy, prefixItems, items: { anyOf: prefixItems } };
+}

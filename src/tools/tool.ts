@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import type { CallToolResult, ContentBlock, Progress, Tool } from "@modelcontextprotocol/client";
 import { z } from "zod";
 import { ProctorError } from "../errors.js";
@@ -138,6 +139,31 @@ export function textOfBlock(block: ContentBlock): string {
   if (block.type === "resource")
     return "text" in block.resource ? block.resource.text : `[${block.resource.mimeType ?? "binary"}]`;
   return `[${block.mimeType}]`;
+}
+
+function isJsonOf(text: string, value: unknown): boolean {
+  try {
+    return isDeepStrictEqual(JSON.parse(text), value);
+  } catch {
+    return false;
+  }
+}
+
+/** A result as a model should get it: its structured content is added as text, unless its text already says the same. */
+export function forModel(result: CallToolResult): CallToolResult {
+  const { content, structuredContent: data } = result;
+  if (data === undefined || data === null) return result;
+  // Python's SDK wraps what is not a map in `result`.
+  const [only, ...others] = Object.keys(data);
+  const values =
+    only === "result" && others.length === 0 ? [data, (data as { result: unknown }).result] : [data];
+  const isRepeated = content.some(
+    (block) =>
+      block.type === "text" && values.some((value) => block.text === value || isJsonOf(block.text, value)),
+  );
+  return isRepeated
+    ? result
+    : { ...result, content: [...content, { type: "text", text: JSON.stringify(data) }] };
 }
 
 /** Returns a result's text, with a placeholder for each part that is not text. */

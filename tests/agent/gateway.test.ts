@@ -1,6 +1,5 @@
-import fc from "fast-check";
 import { expect, test } from "vitest";
-import { keyless, routeOf } from "../../src/agent/gateway-routes.js";
+import { routeOf } from "../../src/agent/gateway-routes.js";
 import { openProctor } from "../support/control-plane.js";
 import { taskOf } from "../support/folders.js";
 import { bash, KEY, providerServer } from "../support/provider-server.js";
@@ -88,29 +87,11 @@ test.each([500, 401, "cut"])("a program whose last request ends in %s gets no sc
   provider.play(how);
   const { rollouts } = await proctor.run({
     tasks: [task],
-    agent: { command: chat({ stream: true }) },
+    agent: { command: chat({ stream: true }), retries: 1 },
     retries: 0,
   });
   expect(rollouts).toMatchObject([{ score: null, error: { blame: "infrastructure" } }]);
 });
-
-test("the key is taken out of a stream however that is cut", () =>
-  fc.assert(
-    fc.asyncProperty(
-      fc.array(fc.constantFrom(KEY, "key-of", "k", "é")),
-      fc.integer({ min: 1, max: 30 }),
-      async (pieces, size) => {
-        const bytes = Buffer.from(pieces.join(""));
-        let text = "";
-        for await (const piece of keyless(
-          Array.from(bytes, (_, at) => bytes.subarray(at * size, (at + 1) * size)),
-          KEY,
-        ))
-          text += piece;
-        expect(text).toBe(pieces.join("").replaceAll(KEY, "[key]"));
-      },
-    ),
-  ));
 
 test.each([
   "/v1/messages/../files",

@@ -11,11 +11,39 @@ export interface Turn {
   calls?: [string, object | string][];
 }
 
+/** A response that is sent as it is. A list is sent as a stream of events. */
+export interface Raw {
+  status?: number;
+  headers?: Record<string, string>;
+  raw: object | string;
+}
+
+export const sse = (events) =>
+  events
+    .map((event) => `${event.type ? `event: ${event.type}\n` : ""}data: ${JSON.stringify(event)}\n\n`)
+    .join("");
+
+/** A chat completion with the given message and other fields of its choice. */
+export const completion = (message: object, choice: object = {}, rest: object = {}): Raw => ({
+  raw: {
+    choices: [
+      {
+        index: 0,
+        message: { role: "assistant", content: null, ...message },
+        finish_reason: "stop",
+        ...choice,
+      },
+    ],
+    usage: { prompt_tokens: 10, completion_tokens: 5 },
+    ...rest,
+  },
+});
+
 const written = (args) => (typeof args === "string" ? args : JSON.stringify(args));
 const halves = (text: string) => [text.slice(0, text.length / 2), text.slice(text.length / 2)];
 const parts = (messages) =>
   messages.flatMap(({ content, parts }) => (Array.isArray(content ?? parts) ? (content ?? parts) : []));
-const LOGPROBS = [{ token: "t", logprob: -0.5, top_logprobs: [] }];
+const LOGPROB = { token: "t", logprob: -0.5, top_logprobs: [] };
 
 /** For each API: its key's header, the calls, results and tools' schemas in a request, and a reply whole and as events. */
 const APIS = {
@@ -155,8 +183,8 @@ const APIS = {
       const choice = {
         index: 0,
         finish_reason: calls.length > 0 ? "tool_calls" : "stop",
-        ...(body.logprobs && { logprobs: { content: LOGPROBS } }),
-        ...(body.return_token_ids && { token_ids: [7] }),
+        ...(body.logprobs && { logprobs: { content: Array(5).fill(LOGPROB) } }),
+        ...(body.return_token_ids && { token_ids: [7, 7, 7, 7, 7] }),
       };
       const rest = {
         usage: { prompt_tokens: 10, completion_tokens: 5 },
@@ -207,7 +235,9 @@ const APIS = {
 export async function providerServer() {
   const provider = {
     requests: [],
-    script: (_request): Turn | number | "cut" | "hang" | { error: string } | Promise<Turn> => ({
+    script: (
+      _request,
+    ): Turn | Raw | number | "cut" | "reset" | "hang" | { error: string } | Promise<Turn> => ({
       text: "Done.",
     }),
     url: "",
@@ -239,6 +269,15 @@ export async function providerServer() {
       provider.requests.push(seen);
       const turn = await provider.script(seen);
       if (turn === "hang") return;
+      if (turn === "reset") return request.socket.destroy();
+      if (turn.raw) {
+        const { status = 200, headers, raw } = turn;
+        response.writeHead(status, {
+          "content-type": Array.isArray(raw) ? "text/event-stream" : "application/json",
+          ...headers,
+        });
+        return response.end(Array.isArray(raw) ? sse(raw) : written(raw));
+      }
       if (typeof turn === "number" || turn.error)
         return fail(turn.error ? 400 : turn, turn.error ?? `No, ${KEY}.`);
       const calls = (turn.calls ?? []).map(([name, args], index) => ({
@@ -248,10 +287,6 @@ export async function providerServer() {
       }));
       const [whole, events] = api.reply(turn === "cut" ? "Half a thou" : (turn.text ?? ""), calls, body);
       const isStream = body.stream || request.url.includes("alt=sse");
-      const sse = (list) =>
-        list
-          .map((event) => `${event.type ? `event: ${event.type}\n` : ""}data: ${JSON.stringify(event)}\n\n`)
-          .join("");
       response.writeHead(200, { "content-type": isStream ? "text/event-stream" : "application/json" });
       if (turn === "cut")
         return response.end(

@@ -6,6 +6,7 @@ import { LIMITS } from "../../limits.js";
 import { ClippedOutput } from "../../sandbox/clipped-output.js";
 import type { Sandbox } from "../../sandbox/sandbox.js";
 import type { Definition } from "../../tools/definition.js";
+import { longerSide } from "../../tools/image-size.js";
 import { resultOf } from "../../tools/tool.js";
 import { readPatch } from "./patch.js";
 import { SHOWN_BYTES } from "./shell.js";
@@ -79,7 +80,7 @@ export function addFileTools(definition: Definition, sandbox: Sandbox): void {
     async ({ path, start, end }, { signal }) => {
       const bytes = await inTurn(() => read(path, signal));
       const asImage = resultOf(bytes);
-      return asImage.content[0]?.type === "image"
+      return asImage.content[0]?.type === "image" && longerSide(bytes) > 0
         ? asImage
         : numbered(openText(bytes, path).text, start, end);
     },

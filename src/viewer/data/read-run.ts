@@ -1,4 +1,4 @@
-import type { RunState } from "../../dispatch/dispatcher.js";
+import type { RunState } from "../../dispatch/run-state.js";
 import type { Page } from "../../store/attempts.js";
 import type { Rollout } from "../../store/records.js";
 import { get, LARGEST_PAGE } from "./api.js";

@@ -1,5 +1,5 @@
 import { useMemo } from "preact/hooks";
-import type { RunState } from "../../dispatch/dispatcher.js";
+import type { RunState } from "../../dispatch/run-state.js";
 import { AttemptsView } from "../attempts/attempts-view.js";
 import { unscoredOf } from "../data/outcome.js";
 import { type RunData, readRun } from "../data/read-run.js";

@@ -1,4 +1,4 @@
-import type { RunState } from "../../dispatch/dispatcher.js";
+import type { RunState } from "../../dispatch/run-state.js";
 import type { Summary } from "../../dispatch/summary.js";
 import type { Page } from "../../store/attempts.js";
 import { get } from "../data/api.js";

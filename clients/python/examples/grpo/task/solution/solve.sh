@@ -1,0 +1,2 @@
+#!/bin/sh
+mkdir out && touch out/report.txt
