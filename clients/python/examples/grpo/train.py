@@ -8,11 +8,10 @@ import tempfile
 from pathlib import Path
 
 from datasets import Dataset  # type: ignore[import-not-found]
+from proctor_client import SyncClient, SyncSandbox
 from transformers import AutoTokenizer  # type: ignore[import-not-found]
 from trl import GRPOConfig, GRPOTrainer  # type: ignore[import-not-found]
 from trl.chat_template_utils import qwen3_template  # type: ignore[import-not-found]
-
-from proctor_client import SyncClient, SyncSandbox
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 GROUP = 4
