@@ -32,3 +32,11 @@ export async function* rejoined({
     await rest?.return?.();
   }
 }
+
+export type Bytes = string | Uint8Array | AsyncIterable<Uint8Array>;
+
+export async function* chunksOf(content: Bytes): AsyncGenerator<Uint8Array> {
+  if (typeof content === "string") yield Buffer.from(content);
+  else if (content instanceof Uint8Array) yield content;
+  else yield* content;
+}

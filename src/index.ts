@@ -11,11 +11,15 @@ export { type RunningServer, type ServeOptions, serve } from "./api/serve.js";
 export { type RunningWorker, startWorker, type WorkOptions, work } from "./api/work.js";
 export type { Audit, AuditAllOptions, AuditOptions, TaskAudit } from "./audit/audit.js";
 export type { Exploit, Probe } from "./audit/probe.js";
+export type { BuildContext, BuildOptions } from "./dispatch/build-context.js";
 export type { Collected, GcOptions } from "./dispatch/collect-garbage.js";
+export type { BuiltCompose, ComposeOptions } from "./dispatch/compose-options.js";
 export type { Dispatcher, RunResult, RunState } from "./dispatch/dispatcher.js";
-export type { ForkOptions, GradeOptions, SandboxOptions } from "./dispatch/live-sandboxes.js";
+export type { ForkOptions, FoundSandbox, GradeOptions, SandboxOptions } from "./dispatch/live-sandboxes.js";
+export type { SnapshotOptions } from "./dispatch/named-snapshots.js";
 export type { ResumeOptions } from "./dispatch/queue.js";
 export type { RunOptions } from "./dispatch/run-spec.js";
+export type { SandboxChanges } from "./dispatch/sandbox-settings.js";
 export type { Summary, Tally } from "./dispatch/summary.js";
 export type { Validation } from "./dispatch/validate.js";
 export * from "./environment/index.js";
@@ -28,12 +32,20 @@ export { LIMITS } from "./limits.js";
 export { connectImage, type ImageOptions } from "./mcp/connect-image.js";
 export type { Connection } from "./mcp/connection.js";
 export { Proctor, type ProctorOptions } from "./proctor.js";
+export type {
+  AttachedProcess,
+  AttachOptions,
+  BackgroundProcesses,
+  ProcessInfo,
+} from "./sandbox/background.js";
 export type { Command, ExecResult } from "./sandbox/command.js";
 export type { Exit } from "./sandbox/command-channel.js";
-export type { SandboxFiles } from "./sandbox/files.js";
+export type { FileEntry, SandboxFiles } from "./sandbox/files.js";
 export type { SandboxProcess } from "./sandbox/process.js";
 export type { ExecOptions, Sandbox } from "./sandbox/sandbox.js";
+export type { SignalName, TerminalSize } from "./sandbox/terminal.js";
 export type { Attempt, Rollout, TraceEvent } from "./store/records.js";
+export type { SnapshotInfo } from "./store/snapshots.js";
 export type { NamedToken, NewToken } from "./store/tokens.js";
 export type { Step, Trajectory } from "./store/trajectory.js";
 export type { Usage } from "./store/usage.js";

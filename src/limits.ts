@@ -26,8 +26,22 @@ export const LIMITS = {
   output: 1 * MiB,
   /** One argument or variable. Linux allows no more. */
   argument: 128 * KiB - 1,
+  /** A command with all of its arguments and variables. */
+  command: 2 * MiB,
+  /** The most that a request over HTTP may keep of each output. */
+  keptOutput: 16 * MiB,
   commandsPerSandbox: 128,
-  /** Open at once, to each port that the control plane serves in a sandbox. More wait. */
+  /** The latest output of a background process that is kept, and how many ended ones a sandbox remembers. */
+  backgroundOutput: 1 * MiB,
+  endedProcesses: 16,
+  /** In one listing of a folder. */
+  listedEntries: 50_000,
+  labels: 32,
+  /** The changes in one named snapshot, before they are compressed. */
+  snapshot: 4 * GiB,
+  /** Of each token. */
+  snapshots: 1000,
+  /** Open at once, to each port that the control plane serves in a sandbox, where more wait, and from outside to all of its own. */
   connections: 128,
   /** Of one sandbox's connections through the proxy, as logged. */
   connectionLog: 1000,

@@ -7,18 +7,23 @@ import {
   auditTasks,
   type TaskAudit,
 } from "./audit/audit.js";
+import { type BuildContext, type BuildOptions, buildContext, readContext } from "./dispatch/build-context.js";
 import { type Collected, collectGarbage, type GcOptions } from "./dispatch/collect-garbage.js";
+import type { BuiltCompose, ComposeOptions } from "./dispatch/compose-options.js";
 import { Dispatcher, type RunResult } from "./dispatch/dispatcher.js";
 import {
   type ForkOptions,
+  type FoundSandbox,
   type GradeOptions,
   GradeSettings,
   LiveSandboxes,
   type SandboxOptions,
 } from "./dispatch/live-sandboxes.js";
 import { LocalQueue } from "./dispatch/local-queue.js";
+import { type SavedSandbox, type SnapshotOptions, unpinImages } from "./dispatch/named-snapshots.js";
 import type { ResumeOptions } from "./dispatch/queue.js";
 import type { RunOptions } from "./dispatch/run-spec.js";
+import type { SandboxChanges } from "./dispatch/sandbox-settings.js";
 import { type Validation, validateTask } from "./dispatch/validate.js";
 import { findEngine } from "./engine/discovery.js";
 import type { Engine } from "./engine/engine.js";
@@ -28,6 +33,7 @@ import type { ShellOptions } from "./environment/sandbox-tools/shell.js";
 import { ProctorError } from "./errors.js";
 import { parseInput } from "./explain-issue.js";
 import type { FleetQueue } from "./fleet/fleet-queue.js";
+import { buildCompose } from "./formats/compose.js";
 import { compileTask } from "./formats/index.js";
 import { folderChanges } from "./grading/folder-changes.js";
 import { newId } from "./new-id.js";
@@ -38,6 +44,7 @@ import { buildTask } from "./session/built-task.js";
 import { gradeFiles } from "./session/grade-files.js";
 import { dataFolder } from "./store/database.js";
 import type { Attempt } from "./store/records.js";
+import type { SnapshotInfo } from "./store/snapshots.js";
 import { Store } from "./store/store.js";
 import { type Trajectory, trajectoryOf } from "./store/trajectory.js";
 import type { Task } from "./task/task.js";
@@ -174,13 +181,32 @@ export class Proctor implements AsyncDisposable {
     return gradeFiles(await buildTask(this, plan), { changes, answer, message }, session);
   }
 
-  /** Starts a sandbox for the caller to work in, from a task or an image. Make any change to the task before this call. */
+  /** Builds the Dockerfile of a folder or of a tar, unless an image of the same content exists. */
+  async buildImage(
+    context: BuildContext,
+    { onLog = this.log, ...options }: BuildOptions = {},
+  ): Promise<{ image: string }> {
+    return {
+      image: (await buildContext({ engine: this.engine, log: onLog }, await readContext(context), options))
+        .name,
+    };
+  }
+
+  /** Builds the images of a compose project, and gives the settings with which `startSandbox` starts it. */
+  async buildCompose(
+    context: BuildContext,
+    { onLog = this.log, ...options }: ComposeOptions = {},
+  ): Promise<BuiltCompose> {
+    return buildCompose({ engine: this.engine, log: onLog }, context, options);
+  }
+
+  /** Starts a sandbox for the caller to work in, from a task, an image or a snapshot. Make any change to the task before this call. */
   startSandbox(options: SandboxOptions): Promise<Sandbox> {
     return this.sandboxes.start(options);
   }
 
   /** A live sandbox that `startSandbox` gave, with its task and prompt if it has them. */
-  findSandbox(id: string): { sandbox: Sandbox; task?: Task; prompt?: string } {
+  findSandbox(id: string): FoundSandbox {
     return this.sandboxes.find(id);
   }
 
@@ -197,6 +223,28 @@ export class Proctor implements AsyncDisposable {
   /** Makes independent sandboxes from a sandbox's files as they are now. No process is copied. */
   forkSandbox(sandbox: Sandbox, options: ForkOptions = {}): Promise<Sandbox[]> {
     return this.sandboxes.fork(sandbox, options);
+  }
+
+  /** Gives a sandbox a new time to live, counted from now, or another network. */
+  async updateSandbox(sandbox: Sandbox, changes: SandboxChanges): Promise<void> {
+    this.sandboxes.update(sandbox, changes);
+  }
+
+  /** Saves the files of a sandbox and its services in the store, where they stay until the snapshot is deleted. */
+  snapshotSandbox(sandbox: Sandbox, options: SnapshotOptions = {}): Promise<SnapshotInfo> {
+    return this.sandboxes.snapshot(sandbox, options);
+  }
+
+  /** Lists the snapshots, newest first. */
+  async *snapshots(): AsyncGenerator<SnapshotInfo> {
+    yield* await this.store.snapshots.list();
+  }
+
+  /** Deletes a snapshot by its id or its name. Sandboxes that were started from it go on. */
+  async deleteSnapshot(snapshot: string): Promise<void> {
+    const { id, containers } = await this.store.snapshots.find<SavedSandbox>(snapshot);
+    await this.store.snapshots.remove(id);
+    if (this.#engine) await unpinImages(this.#engine, id, Object.keys(containers).length);
   }
 
   /** Removes its containers, leaves its runs to be resumed, and closes the store. */

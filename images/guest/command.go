@@ -32,11 +32,15 @@ type spawnRequest struct {
 	Trusted bool `json:"trusted"`
 	// At its timeout, only its own process is killed, and what it has started lives on.
 	SparesChildren bool `json:"sparesChildren"`
+	// With this, the command has a terminal of that size in place of pipes.
+	Terminal *windowDimensions `json:"terminal"`
 	// Without it, the command reads from /dev/null.
 	HasInput bool `json:"hasInput"`
 	// With this, Argv is an applet for root, and Input is all of its input. See inline.go.
 	Inline bool   `json:"inline"`
 	Input  []byte `json:"input"`
+	// The guest sends an empty piece of output as soon as the command runs.
+	Announces bool `json:"announces"`
 	// Nobody looks at the output before the command ends.
 	Collected bool `json:"collected"`
 }
@@ -55,6 +59,7 @@ type command struct {
 	isRoot    bool
 	input     *input
 	outputs   [2]*output
+	terminal  *stream
 	cancelled chan struct{}
 	cancel    func()
 }
@@ -88,7 +93,14 @@ func startCommand(all *children, out *frameWriter, channel uint32, request spawn
 	if err != nil {
 		return cannotStart(err)
 	}
-	theirs, ours, err := makeStdio(user, request.HasInput)
+	var theirs, ours []int
+	hasTerminal, open := request.Terminal != nil, newStream
+	if hasTerminal {
+		theirs, ours, err = makeTerminal(user, *request.Terminal)
+		open = newTerminalStream
+	} else {
+		theirs, ours, err = makeStdio(user, request.HasInput)
+	}
 	if err != nil {
 		return cannotStart(err)
 	}
@@ -96,7 +108,7 @@ func startCommand(all *children, out *frameWriter, channel uint32, request spawn
 		Dir:   request.Cwd,
 		Env:   env,
 		Files: []uintptr{uintptr(theirs[0]), uintptr(theirs[1]), uintptr(theirs[2])},
-		Sys:   &syscall.SysProcAttr{Setsid: true, Credential: user.credential()},
+		Sys:   &syscall.SysProcAttr{Setsid: true, Setctty: hasTerminal, Credential: user.credential()},
 	})
 	closeAll(theirs)
 	if err != nil {
@@ -104,10 +116,15 @@ func startCommand(all *children, out *frameWriter, channel uint32, request spawn
 		return cannotStart(err)
 	}
 
+	if request.Announces {
+		out.send(frameStdout, channel, nil)
+	}
 	cancelled := make(chan struct{})
 	var in *input
 	if request.HasInput {
-		in = forwardInput(newStream(ours[0]), out, channel)
+		in = forwardInput(open(ours[0]), out, channel)
+	} else if hasTerminal {
+		closeAll(ours[:1])
 	}
 	if in != nil && request.Inline {
 		if len(request.Input) > 0 {
@@ -115,17 +132,21 @@ func startCommand(all *children, out *frameWriter, channel uint32, request spawn
 		}
 		in.end()
 	}
-	return &command{
-		child:  started,
-		isRoot: user.uid == 0,
-		input:  in,
-		outputs: [2]*output{
-			forwardOutput(newStream(ours[1]), out, channel, frameStdout, request.Collected),
-			forwardOutput(newStream(ours[2]), out, channel, frameStderr, request.Collected),
-		},
+	stdout := forwardOutput(open(ours[1]), out, channel, frameStdout, request.Collected)
+	running := &command{
+		child:     started,
+		isRoot:    user.uid == 0,
+		input:     in,
+		outputs:   [2]*output{stdout, stdout},
 		cancelled: cancelled,
 		cancel:    sync.OnceFunc(func() { close(cancelled) }),
-	}, outcome{}
+	}
+	if hasTerminal {
+		running.terminal = stdout.from
+	} else {
+		running.outputs[1] = forwardOutput(newStream(ours[2]), out, channel, frameStderr, request.Collected)
+	}
+	return running, outcome{}
 }
 
 // Opened at start-up, before a root agent can put something else there.
@@ -192,8 +213,9 @@ func (c *command) wait(timeout time.Duration, sparesChildren bool) outcome {
 	if c.input != nil {
 		c.input.abandon()
 	}
-	for _, o := range c.outputs {
-		o.finish()
+	c.outputs[0].finish()
+	if c.terminal == nil {
+		c.outputs[1].finish()
 	}
 	for _, o := range c.outputs {
 		<-o.sent

@@ -24,7 +24,10 @@ func isWrongKind(err error) bool {
 	return false
 }
 
-func notRegular(path string) error {
+func notRegular(path string, info fs.FileInfo) error {
+	if info.IsDir() {
+		return fmt.Errorf("%s is a folder, not a regular file: %w", path, errRefused)
+	}
 	return fmt.Errorf("%s is not a regular file: %w", path, errRefused)
 }
 
@@ -36,7 +39,7 @@ func openRegular(path string, flags int) (*os.File, fs.FileInfo, error) {
 	}
 	info, err := file.Stat()
 	if err == nil && !info.Mode().IsRegular() {
-		err = notRegular(path)
+		err = notRegular(path, info)
 	}
 	if err != nil {
 		file.Close()
@@ -70,7 +73,7 @@ func writeFile(args []string) error {
 	if err == nil {
 		const writable = 2
 		if !old.Mode().IsRegular() {
-			return notRegular(path)
+			return notRegular(path, old)
 		}
 		if err := syscall.Access(path, writable); err != nil {
 			return &os.PathError{Op: "write", Path: path, Err: err}

@@ -28,8 +28,11 @@ func forwardInput(to *stream, out *frameWriter, channel uint32) *input {
 	go func() {
 		defer close(in.written)
 		defer to.close()
-		owed := 0
+		owed, last := 0, byte('\n')
 		for data := in.next(); data != nil; data = in.next() {
+			if len(data) > 0 {
+				last = data[len(data)-1]
+			}
 			// When the command no longer reads, the rest is dropped and still credited.
 			if _, err := to.Write(data); err != nil {
 				noteBroken()
@@ -38,6 +41,13 @@ func forwardInput(to *stream, out *frameWriter, channel uint32) *input {
 				out.credit(channel, frameStdin, owed)
 				owed = 0
 			}
+		}
+		if to.isTerminal {
+			// After an unfinished line, the first one only hands that line over.
+			if last != '\n' && last != '\r' {
+				_, _ = to.Write([]byte{endOfInput})
+			}
+			_, _ = to.Write([]byte{endOfInput})
 		}
 	}()
 	return in
@@ -103,10 +113,12 @@ func forwardOutput(from *stream, out *frameWriter, channel uint32, kind byte, ma
 		if errors.Is(err, os.ErrDeadlineExceeded) {
 			// The command has ended. What the pipe holds now is the last of its output.
 			err = from.file.SetReadDeadline(time.Time{})
-			for left := from.pending(); left > 0 && err == nil; {
-				var count int
-				count, err = relay(left)
-				left -= count
+			for round := 0; round == 0 || from.isTerminal && round < terminalRounds; round++ {
+				for left := from.pending(); left > 0 && err == nil; {
+					var count int
+					count, err = relay(left)
+					left -= count
+				}
 			}
 		}
 		close(o.sent)

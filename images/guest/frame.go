@@ -26,6 +26,8 @@ const (
 	frameReset    = 11
 	frameExit     = 12
 	frameAnyLeft  = 13
+	frameSignal   = 14
+	frameResize   = 15
 
 	headerSize = 9
 	maxPayload = 4 << 20

@@ -97,7 +97,8 @@ func removeAll(path string) error {
 // runInline says whether it ran the requested applet to its end, and has then sent the result.
 func (s *server) runInline(channel uint32, request spawnRequest) bool {
 	run := map[string]func([]string) error{
-		"read": readFile, "write": writeFile, "pack": pack, "unpack": unpack, "renew": renew, "empty": empty, "merge": merge,
+		"read": readFile, "write": writeFile, "list": listFolder, "remove": removePath,
+		"pack": pack, "unpack": unpack, "renew": renew, "empty": empty, "merge": merge,
 	}[request.Argv[1]]
 	if run == nil {
 		return false

@@ -43,6 +43,8 @@ var applets = map[string]applet{
 	"probe":       {4, probe},
 	"read":        {2, readFile},
 	"write":       {1, writeFile},
+	"list":        {2, listFolder},
+	"remove":      {1, removePath},
 	"pack":        {1, pack},
 	"unpack":      {1, unpack},
 	"record":      {1, record},

@@ -27,19 +27,22 @@ type recorder struct {
 	since time.Time
 	// An overlay copies every folder above a change, so an unchanged folder has no change below it.
 	isOverlay bool
+	// The record stands alone: it has the contents of the changed files, and the names in the changed folders.
+	standsAlone bool
 	// The folders that the walk is in, and that are not in the record yet.
 	pending []*recordEntry
 	groups  map[[2]uint64]int
 }
 
-// record is the applet `record FOLDER [SINCE]`. With a time in milliseconds, it records what a commit loses
-// of the entries that changed since. Without one, it records everything. It enters no other mount.
+// record is the applet `record FOLDER [SINCE [--alone]]`. With a time in milliseconds, it records what a commit loses
+// of the entries that changed since. With --alone, it records all that the image lacks of them. Without a
+// time, it records everything. It enters no other mount.
 func record(args []string) error {
 	root, err := filepath.EvalSymlinks(args[0])
 	if err != nil {
 		return err
 	}
-	r := recorder{out: bufio.NewWriterSize(os.Stdout, chunkSize), groups: map[[2]uint64]int{}}
+	r := recorder{out: bufio.NewWriterSize(os.Stdout, chunkSize), groups: map[[2]uint64]int{}, standsAlone: len(args) > 2}
 	if len(args) > 1 {
 		milliseconds, err := strconv.ParseInt(args[1], 10, 64)
 		if err != nil {
@@ -76,6 +79,7 @@ func (r *recorder) visit(parent *os.File, name, full string, isWhole bool) error
 	if !hasChanged && (kind != syscall.S_IFDIR || r.isOverlay) {
 		return nil
 	}
+	isWhole = isWhole || r.standsAlone && kind != syscall.S_IFDIR
 	entry := &recordEntry{
 		Name: []byte(name), Mode: stat.Mode, Owner: [2]uint32{stat.Uid, stat.Gid}, Size: stat.Size,
 		Modified: [2]int64{int64(stat.Mtim.Sec), int64(stat.Mtim.Nsec)}, IsWhole: isWhole || kind == syscall.S_IFSOCK,
@@ -115,6 +119,11 @@ func (r *recorder) walk(folder *os.File, entry *recordEntry, full string, hasCha
 	has := func(name string) bool {
 		_, found := slices.BinarySearch(names, name)
 		return found
+	}
+	if entry.IsListed = r.standsAlone && hasChanged && !entry.IsWhole; entry.IsListed {
+		for _, name := range names {
+			entry.Names = append(entry.Names, []byte(name))
+		}
 	}
 	if r.pending = append(r.pending, entry); hasChanged {
 		if err := r.add(); err != nil {

@@ -25,6 +25,9 @@ type recordEntry struct {
 	Target     []byte      `json:"target,omitempty"`
 	// The entry replaces whatever has its name. The bytes of a file's extents follow the line.
 	IsWhole bool `json:"whole,omitempty"`
+	// A listed folder is created if it is missing, and loses every entry that is not among its names, which are sorted.
+	IsListed bool     `json:"listed,omitempty"`
+	Names    [][]byte `json:"names,omitempty"`
 	// Where a file has data, as offsets and lengths. They are given if it is whole or sparse.
 	Extents  [][2]int64 `json:"extents,omitempty"`
 	IsSparse bool       `json:"sparse,omitempty"`

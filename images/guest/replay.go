@@ -43,12 +43,7 @@ func replay(args []string) (err error) {
 		return badRecord("it does not start with a folder")
 	}
 	return inFolder(nil, r.root, func(folder *os.File) error {
-		if top.IsWhole {
-			if err := r.clear(folder, r.root); err != nil {
-				return err
-			}
-		}
-		if err := r.fill(folder, r.root); err != nil {
+		if err := r.refill(folder, r.root, top); err != nil {
 			return err
 		}
 		return applyMetadata(".", top)
@@ -97,7 +92,7 @@ func (r *replayer) place(parent *os.File, name, full string, entry *recordEntry)
 	isSameKind := parent != nil && syscall.Lstat(name, &old) == nil && old.Mode&syscall.S_IFMT == entry.kind()
 	isEngines := engineFiles[full] && entry.kind() == syscall.S_IFREG && entry.IsWhole && !entry.IsLink
 	// An entry that the commit lacks was made after it, by a process that was still running.
-	if parent == nil || r.mounts[full] && !isEngines || engineFiles[full] && r.keepsNetwork || !entry.IsWhole && !isSameKind {
+	if parent == nil || r.mounts[full] && !isEngines || engineFiles[full] && r.keepsNetwork || !entry.IsWhole && !entry.IsListed && !isSameKind {
 		return r.skip(full, entry)
 	}
 	var err error
@@ -145,20 +140,36 @@ func (r *replayer) placeFolder(parent *os.File, name, full string, entry *record
 		}
 	}
 	return inFolder(parent, name, func(folder *os.File) error {
-		if entry.IsWhole && exists {
-			if err := r.clear(folder, full); err != nil {
-				return err
+		if err := r.refill(folder, full, entry); err != nil || exists {
+			return err
+		}
+		// Some overlays move a folder of the image without touching its files, which are then in no record.
+		for _, child := range entry.Names {
+			if _, err := os.Lstat(string(child)); err != nil {
+				return badRecord(fmt.Sprintf("%q was moved without its files", full))
 			}
 		}
-		return r.fill(folder, full)
+		return nil
 	})
 }
 
-// clear empties the current folder, but for the mounts in it and the folders that lead to them.
-func (r *replayer) clear(folder *os.File, full string) error {
+// refill removes what the current folder is not to keep, and then applies its entries.
+func (r *replayer) refill(folder *os.File, full string, entry *recordEntry) error {
+	if entry.IsWhole || entry.IsListed {
+		if err := r.clear(folder, full, entry.Names...); err != nil {
+			return err
+		}
+	}
+	return r.fill(folder, full)
+}
+
+// clear empties the current folder, but for some sorted names, the mounts in it and the folders that lead to them.
+func (r *replayer) clear(folder *os.File, full string, kept ...[]byte) error {
 	names, err := folder.Readdirnames(-1)
 	for _, name := range names {
-		err = errors.Join(err, r.remove(folder, name, path.Join(full, name)))
+		if _, isKept := slices.BinarySearchFunc(kept, []byte(name), bytes.Compare); !isKept {
+			err = errors.Join(err, r.remove(folder, name, path.Join(full, name)))
+		}
 	}
 	return err
 }

@@ -135,6 +135,10 @@ func deliver(target *command, f frame) {
 		target.input.end()
 	case frameKill:
 		target.cancel()
+	case frameSignal:
+		target.signal(f.payload)
+	case frameResize:
+		target.resize(f.payload)
 	case frameCredit:
 		target.outputs[f.payload[0]-frameStdout].grant(int(binary.BigEndian.Uint32(f.payload[1:])))
 	}

@@ -39,8 +39,9 @@ func makeSpareThreads() {
 
 // A stream is one end of a pipe, non-blocking and waited on by the runtime's poller.
 type stream struct {
-	file *os.File
-	raw  syscall.RawConn
+	file       *os.File
+	raw        syscall.RawConn
+	isTerminal bool
 }
 
 func newStream(fd int) *stream {
@@ -50,7 +51,7 @@ func newStream(fd int) *stream {
 
 func streamOf(file *os.File) *stream {
 	raw, _ := file.SyscallConn()
-	return &stream{file, raw}
+	return &stream{file: file, raw: raw}
 }
 
 func rawTransfer(call, fd uintptr, data []byte) (int, syscall.Errno) {
@@ -102,9 +103,10 @@ func (s *stream) Write(data []byte) (int, error) {
 // pending is how many bytes wait in the pipe.
 func (s *stream) pending() int {
 	var count int32
-	_ = s.raw.Control(func(fd uintptr) {
-		_, _, _ = syscall.RawSyscall(syscall.SYS_IOCTL, fd, syscall.TIOCINQ, uintptr(unsafe.Pointer(&count)))
-	})
+	if s.isTerminal {
+		s.settle()
+	}
+	s.control(syscall.TIOCINQ, unsafe.Pointer(&count))
 	return int(count)
 }
 

@@ -56,13 +56,12 @@ func connect(name string) (from, to *stream, err error) {
 		}
 	}
 	if err == nil {
-		second, _, errno := syscall.RawSyscall(syscall.SYS_FCNTL, uintptr(fd), syscall.F_DUPFD_CLOEXEC, 0)
-		if errno == 0 {
+		var second int
+		if second, err = duplicate(fd); err == nil {
 			systemCallLock.Lock()
 			defer systemCallLock.Unlock()
-			return from, newStream(int(second)), nil
+			return from, newStream(second), nil
 		}
-		err = errno
 	}
 	from.close()
 	return nil, nil, err

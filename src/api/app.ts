@@ -12,14 +12,17 @@ import { addExportRoute } from "./export-route.js";
 import { addFileRoutes } from "./file-routes.js";
 import { forwardToWorkers, TOKEN_HEADER } from "./forwarding.js";
 import type { Hosting } from "./hosting.js";
+import { addImageRoutes } from "./image-routes.js";
 import { addBridgeRoutes, addSandboxMcpRoute } from "./mcp-routes.js";
 import { addMetricsRoute } from "./metrics-route.js";
 import { guardOwnership } from "./ownership.js";
+import { addPortRoutes } from "./port-routes.js";
+import { addProcessRoutes } from "./process-routes.js";
 import { addRolloutRoutes } from "./rollout-routes.js";
 import { type App, idOf, json, readToEnd, route } from "./route.js";
 import { addRunRoutes } from "./run-routes.js";
 import { addSandboxRoutes } from "./sandbox-routes.js";
-import { addStreamRoutes } from "./stream-routes.js";
+import { addSnapshotRoutes, addTakeSnapshotRoute, addUnpinRoute } from "./snapshot-routes.js";
 import { addTaskRoutes } from "./task-routes.js";
 import { identifyCaller } from "./token.js";
 import { addTokenRoutes } from "./token-routes.js";
@@ -64,7 +67,10 @@ function addHostedRoutes(app: App, proctor: Proctor, tasks: UploadedTasks, own: 
   addSandboxRoutes(app, proctor, tasks, hosting);
   addExecRoute(app, proctor);
   addFileRoutes(app, proctor);
-  addStreamRoutes(app, proctor);
+  addProcessRoutes(app, proctor);
+  addPortRoutes(app, proctor);
+  addTakeSnapshotRoute(app, proctor);
+  addImageRoutes(app, proctor);
   addSandboxMcpRoute(app, proctor);
   addBridgeRoutes(app, proctor, hosting);
 }
@@ -77,6 +83,7 @@ export function createLinkApp(proctor: Proctor, hosting: Hosting): App {
     return next();
   });
   addHostedRoutes(app, proctor, new UploadedTasks(proctor.store), hosting);
+  addUnpinRoute(app, proctor);
   const inputs = { method: "post", path: "/link/inputs/{id}", body: Supplied, responses: {} } as const;
   route(app, inputs, async (call, results) =>
     call.json({ found: await proctor.fleet?.supply(idOf(call), results, false) }),
@@ -101,6 +108,7 @@ export function createApp(proctor: Proctor, token: string, hosting?: Hosting): A
   addTaskRoutes(app, tasks);
   if (fleet) forwardToWorkers(app, store, fleet.links);
   addHostedRoutes(app, proctor, tasks, hosting);
+  addSnapshotRoutes(app, proctor);
   addAttemptRoutes(app, store);
   addRunRoutes(app, proctor, tasks);
   addRolloutRoutes(app, proctor);

@@ -3,6 +3,9 @@ import { type ErrorCode, failureOf } from "../errors.js";
 
 export const ErrorBody = z.object({ error: z.object({ code: z.string(), message: z.string() }) });
 
+/** It repeats an error's code, for a server that passes the response on without reading it. */
+export const CODE_HEADER = "proctor-error";
+
 const STATUS: Partial<Record<ErrorCode, number>> = {
   bad_request: 400,
   bad_task: 400,
@@ -36,6 +39,7 @@ export function errorResponse(error: unknown): Response {
   const body = errorBodyOf(error);
   const status = STATUS[body.error.code as ErrorCode] ?? 500;
   const headers: Record<string, string> = {
+    [CODE_HEADER]: body.error.code,
     ...(status === 401 && { "www-authenticate": "Bearer" }),
     ...(body.error.code === "at_capacity" && { "retry-after": "1" }),
   };

@@ -1,21 +1,27 @@
-import type { Readable } from "node:stream";
-import { type SSEStreamingApi, streamSSE } from "hono/streaming";
 import { z } from "zod";
+import { LIMITS } from "../limits.js";
 import type { Proctor } from "../proctor.js";
 import { CommandFields, ExecResult } from "../sandbox/command.js";
-import type { Exit } from "../sandbox/command-channel.js";
-import type { SandboxProcess } from "../sandbox/process.js";
-import { errorBodyOf } from "./error-response.js";
+import { containerOf, InService, SANDBOX } from "./container-of.js";
+import { sendOutput } from "./process-routes.js";
 import { type App, idOf, idParams, json, route } from "./route.js";
+import { eventStream, sendEvents, wantsEvents } from "./send-events.js";
 
 const ExecRequest = z
   .strictObject({
     ...CommandFields.shape,
+    ...InService.shape,
     stdin: z.string().optional(),
     encoding: z
       .enum(["utf8", "base64"])
       .default("utf8")
       .describe("Of stdin, stdout and stderr. base64 is exact."),
+    keep: z
+      .int()
+      .min(2)
+      .max(LIMITS.keptOutput)
+      .optional()
+      .describe("Bytes to keep of each output. 1 MiB by default."),
   })
   .refine(({ stdin = "", encoding }) => encoding === "utf8" || /^[\w\s+/-]*={0,2}\s*$/.test(stdin), {
     path: ["stdin"],
@@ -25,50 +31,27 @@ const ExecRequest = z
 /** Of each output, in a sandbox's trace. */
 const TRACED_CHARACTERS = 4096;
 
-async function relay(events: SSEStreamingApi, event: string, output: Readable, encoding: "utf8" | "base64") {
-  // Text waits for the rest of a split character. Each piece of base64 stands alone.
-  if (encoding === "utf8") output.setEncoding("utf8");
-  for await (const chunk of output) {
-    await events.writeSSE({ event, data: JSON.stringify({ data: chunk.toString(encoding) }) });
-  }
-}
-
-async function streamProcess(
-  events: SSEStreamingApi,
-  running: SandboxProcess,
-  encoding: "utf8" | "base64",
-): Promise<Exit> {
-  events.onAbort(() => running.kill());
-  await Promise.all([
-    relay(events, "stdout", running.stdout, encoding),
-    relay(events, "stderr", running.stderr, encoding),
-  ]);
-  return running.exited;
-}
-
 export function addExecRoute(app: App, proctor: Proctor): void {
-  const stream = z
-    .string()
-    .describe("Events `stdout` and `stderr`, each with {data}, then `exit` or `error`.");
+  const stream = eventStream("Events `stdout` and `stderr`, each with {data}, then `exit` or `error`.");
   const { description, content } = json("How the command ended, whether or not it failed.", ExecResult);
   route(
     app,
     {
       method: "post",
-      path: "/v1/sandboxes/{id}/exec",
+      path: `${SANDBOX}/exec`,
       summary: "Run a command",
       request: { params: idParams },
       body: ExecRequest,
-      responses: { 200: { description, content: { ...content, "text/event-stream": { schema: stream } } } },
+      responses: { 200: { description, content: { ...content, ...stream } } },
     },
-    async (call, { command, stdin, ...settings }) => {
-      const { sandbox } = proctor.findSandbox(idOf(call));
+    async (call, { command, stdin, service, ...settings }) => {
+      const sandbox = containerOf(proctor, call, service);
       const input = stdin === undefined ? undefined : Buffer.from(stdin, settings.encoding);
       const options = { ...settings, signal: call.req.raw.signal };
       const trace = (data: object) =>
-        proctor.store.trace.add(sandbox.id, "command.finished", { command, ...data });
+        proctor.store.trace.add(idOf(call), "command.finished", { command, service, ...data });
 
-      if (!call.req.header("accept")?.includes("text/event-stream")) {
+      if (!wantsEvents(call)) {
         const result = await sandbox.exec(command, { ...options, stdin: input });
         const [stdout, stderr] = [result.stdout, result.stderr].map((text) =>
           text.slice(0, TRACED_CHARACTERS),
@@ -78,15 +61,12 @@ export function addExecRoute(app: App, proctor: Proctor): void {
       }
 
       const running = sandbox.spawn(command, options);
-      running.stdin.end(input);
-      return streamSSE(call, async (events) => {
-        try {
-          const exit = await streamProcess(events, running, settings.encoding);
-          trace(exit);
-          await events.writeSSE({ event: "exit", data: JSON.stringify(exit) });
-        } catch (error) {
-          await events.writeSSE({ event: "error", data: JSON.stringify(errorBodyOf(error)) });
-        }
+      // The end of the input would log a shell out of its terminal.
+      if (input || !settings.tty) running.stdin.end(input);
+      return sendEvents(call, async (send, hungUp) => {
+        const exit = await sendOutput(running, send, hungUp, settings.encoding);
+        trace(exit);
+        await send("exit", exit);
       });
     },
   );

@@ -8,7 +8,7 @@ import type { Caller } from "../store/tokens.js";
 import type { Link, WorkerInfo } from "../store/workers.js";
 
 /** A sandbox or a bridge. */
-type Hosted = Pick<Sandbox, "id" | "ended" | "close">;
+type Hosted = Pick<Sandbox, "id" | "ended" | "close"> & { expiresAt?: string };
 
 export interface HostingOptions {
   name?: string;
@@ -55,7 +55,7 @@ export class Hosting {
   /** Starts sandboxes if there is room here and in the caller's quota, and notes where they are and whose. */
   async host(
     { token }: Caller,
-    about: Pick<Placement, "kind" | "task" | "image">,
+    about: Pick<Placement, "kind" | "task" | "image" | "labels">,
     count: number,
     start: () => Promise<Hosted[]>,
   ): Promise<Hosted[]> {
@@ -74,7 +74,7 @@ export class Hosting {
       reserved = await placements.reserve(worker, token, count);
       started = await start();
       await placements.add(
-        started.map(({ id }) => ({ id, worker, ...about })),
+        started.map(({ id, expiresAt }) => ({ id, worker, expiresAt, ...about })),
         token,
         reserved,
       );

@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { SandboxSettings } from "../dispatch/live-sandboxes.js";
+import { SandboxSettings } from "../dispatch/sandbox-settings.js";
 import { parseInput } from "../explain-issue.js";
 import { LIMITS } from "../limits.js";
 import { Bridge } from "../mcp/bridge.js";

@@ -30,10 +30,17 @@ export const Cursor = z
 export const Paging = z.strictObject({ limit: pageSize.default(100), cursor: Cursor.optional() });
 export const NewestFirst = Paging.extend({ cursor: z.string().optional() });
 
+/** A parameter of a query that may be repeated, each time as NAME=VALUE. */
+export const Pairs = z.array(z.string().regex(/^[^=]+=/, "must be NAME=VALUE")).default([]);
+export const recordOf = (pairs: string[]): Record<string, string> =>
+  Object.fromEntries(pairs.map((pair) => pair.split(/=(.*)/s, 2)));
+
 export const json = (description: string, schema: z.ZodType) => ({
   description,
   content: { "application/json": { schema } },
 });
+
+export const done = (description: string) => ({ 204: { description } });
 
 export const pageOf = (item: z.ZodType) => z.object({ items: z.array(item), next: z.string().optional() });
 

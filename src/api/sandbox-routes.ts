@@ -1,9 +1,15 @@
 import { z } from "zod";
-import { ForkSettings, GradeSettings, SandboxSettings } from "../dispatch/live-sandboxes.js";
+import { ForkSettings, GradeSettings, type SandboxOptions } from "../dispatch/live-sandboxes.js";
+import { SandboxChanges, SandboxSettings } from "../dispatch/sandbox-settings.js";
 import type { Proctor } from "../proctor.js";
+import { storageOf } from "../sandbox/backend.js";
+import { Labels } from "../store/placements.js";
 import { Attempt } from "../store/records.js";
+import { Network } from "../task/network.js";
+import { unlessAborted } from "../unless-aborted.js";
 import type { Hosting } from "./hosting.js";
 import { type App, idOf, idParams, json, route } from "./route.js";
+import { SILENCE_MS } from "./send-events.js";
 import type { UploadedTasks } from "./uploaded-tasks.js";
 
 const NewSandbox = z
@@ -12,10 +18,9 @@ const NewSandbox = z
     ...SandboxSettings.shape,
   })
   .refine(
-    ({ task, image }) => (task === undefined) !== (image === undefined),
-    "must have either task or image",
-  )
-  .refine(({ task, network }) => !task || !network, "must have no network with a task, which has its own");
+    ({ task, image, snapshot }) => [task, image, snapshot].filter((each) => each !== undefined).length === 1,
+    "must have either task or image, or else snapshot",
+  );
 
 const SandboxInfo = z.object({
   id: z.string(),
@@ -23,9 +28,15 @@ const SandboxInfo = z.object({
   prompt: z.string().optional(),
   user: z.string(),
   cwd: z.string(),
+  expiresAt: z.string().describe("When it is removed, unless its time to live is changed."),
+  labels: Labels,
+  network: Network,
+  services: z.array(z.string()),
+  cpus: z.number(),
+  memory: z.int(),
+  pids: z.int(),
+  storage: z.int(),
 });
-
-export { idOf as sandboxIdOf, idParams as sandboxParams };
 
 export function addSandboxRoutes(
   app: App,
@@ -34,8 +45,11 @@ export function addSandboxRoutes(
   hosting: () => Hosting,
 ): void {
   const infoOf = (id: string): z.output<typeof SandboxInfo> => {
-    const { sandbox, task, prompt } = proctor.findSandbox(id);
-    return { id, task: task?.id, prompt, user: sandbox.user, cwd: sandbox.cwd };
+    const { sandbox, task, ...about } = proctor.findSandbox(id);
+    const { user, cwd, expiresAt = "", services, plan } = sandbox;
+    const { cpus, memory, pids } = plan.resources;
+    const limits = { cpus, memory, pids, storage: storageOf(plan.resources) };
+    return { id, task: task?.id, ...about, user, cwd, expiresAt, services: [...services.keys()], ...limits };
   };
   const one = { path: "/v1/sandboxes/{id}", request: { params: idParams } };
 
@@ -44,17 +58,24 @@ export function addSandboxRoutes(
     {
       method: "post",
       path: "/v1/sandboxes",
-      summary: "Start a sandbox, of a task or of any image",
+      summary: "Start a sandbox, of a task, an image or a snapshot",
       body: NewSandbox,
       responses: { 200: json("The sandbox, once it is ready.", SandboxInfo) },
     },
-    async (call, { task, image, network, reuse, ttl }) => {
+    async (call, settings) => {
       const caller = call.get("caller");
-      const source =
-        image === undefined ? { task: await tasks.get(task ?? "", caller.token) } : { image, network };
-      const [sandbox] = await hosting().host(caller, { kind: "sandbox", task, image }, 1, async () => [
-        await proctor.startSandbox({ ...source, reuse, ttl, signal: call.req.raw.signal }),
-      ]);
+      const { snapshot, labels } = settings;
+      const { task, image } = snapshot
+        ? await proctor.store.snapshots.of(caller.token).find(snapshot)
+        : settings;
+      const loaded = task === undefined ? undefined : await tasks.get(task, caller.token);
+      const options = { ...settings, task: loaded, signal: call.req.raw.signal } as SandboxOptions;
+      const [sandbox] = await hosting().host(
+        caller,
+        { kind: "sandbox", task, image, labels },
+        1,
+        async () => [await proctor.sandboxes.start(options, caller.token)],
+      );
       return call.json(infoOf(sandbox?.id ?? ""));
     },
   );
@@ -68,6 +89,40 @@ export function addSandboxRoutes(
       responses: { 200: json("The sandbox.", SandboxInfo) },
     },
     (call) => call.json(infoOf(idOf(call))),
+  );
+
+  route(
+    app,
+    {
+      ...one,
+      method: "patch",
+      summary: "Change a sandbox's time to live or its network",
+      body: SandboxChanges,
+      responses: { 200: json("The sandbox.", SandboxInfo) },
+    },
+    async (call, changes) => {
+      const { sandbox } = proctor.findSandbox(idOf(call));
+      await proctor.updateSandbox(sandbox, changes);
+      if (changes.ttl) await proctor.store.placements.noteExpiry(sandbox.id, sandbox.expiresAt);
+      return call.json(infoOf(sandbox.id));
+    },
+  );
+
+  route(
+    app,
+    {
+      ...one,
+      method: "get",
+      path: "/v1/sandboxes/{id}/ended",
+      summary: "Wait a while for a sandbox to end",
+      responses: { 200: json("As it ends, or after 20 seconds.", z.object({ ended: z.boolean() })) },
+    },
+    async (call) => {
+      const ending = proctor.findSandbox(idOf(call)).sandbox.ended.then(() => true);
+      return call.json({
+        ended: await unlessAborted(ending, AbortSignal.timeout(SILENCE_MS)).catch(() => false),
+      });
+    },
   );
 
   route(
@@ -101,8 +156,13 @@ export function addSandboxRoutes(
       },
     },
     async (call, settings) => {
-      const { sandbox, task } = proctor.findSandbox(idOf(call));
-      const about = { kind: "sandbox", task: task?.id } as const;
+      const { sandbox, task, labels } = proctor.findSandbox(idOf(call));
+      const about = {
+        kind: "sandbox",
+        task: task?.id,
+        image: task ? undefined : sandbox.plan.image.name,
+        labels,
+      } as const;
       const forks = await hosting().host(call.get("caller"), about, settings.count, () =>
         proctor.forkSandbox(sandbox, { ...settings, signal: call.req.raw.signal }),
       );

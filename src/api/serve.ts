@@ -1,3 +1,4 @@
+import { Ceilings } from "../dispatch/sandbox-settings.js";
 import { messageOf } from "../errors.js";
 import { listenOn } from "../http-server.js";
 import type { Proctor } from "../proctor.js";
@@ -29,6 +30,8 @@ export interface RunningServer extends AsyncDisposable {
 export async function serve(proctor: Proctor, options: ServeOptions = {}): Promise<RunningServer> {
   const { port = 7100, host = "127.0.0.1", adopt = true } = options;
   const token = chooseToken(options.token ?? proctor.host.env.PROCTOR_TOKEN, proctor.store.folder);
+  // A wrong ceiling is better reported now than by the first request.
+  if (proctor.hasEngine) new Ceilings(proctor.engine);
   const hosting = proctor.hasEngine && !proctor.fleet ? new Hosting(proctor) : undefined;
   try {
     await hosting?.presence.report();

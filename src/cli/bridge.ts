@@ -2,13 +2,14 @@ import { PassThrough } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import { findEngine } from "../engine/discovery.js";
 import { thisHost } from "../engine/host.js";
-import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
 import { Bridge } from "../mcp/bridge.js";
 import { relay } from "../mcp/relay.js";
 import { stdioTransport } from "../mcp/stdio.js";
 import { BridgeSettings } from "../task/bridge-settings.js";
+import { variablesOf } from "./build.js";
 import { note } from "./output.js";
+import { imageFrom } from "./sandbox-source.js";
 
 const LAST_REPLIES_MS = 10_000;
 
@@ -18,30 +19,20 @@ interface Options {
   network?: string;
 }
 
-/** `NAME` takes this process's value, which keeps a secret off the command line. */
-function variableOf(given: string): [string, string] {
-  const [name = "", value = process.env[name]] = given.split(/=(.*)/s);
-  if (value === undefined) throw new ProctorError("bad_request", `--env ${name}: that variable is not set.`);
-  return [name, value];
-}
-
 /** It opens no store, as MCP clients start it in any folder. */
 export async function bridge(
-  image: string,
+  source: string,
   command: string[],
   { env = [], allow, network, ...rest }: Options,
 ): Promise<void> {
+  const builder = { engine: await findEngine(thisHost(), note), log: note };
   const given = {
-    image,
+    image: await imageFrom(builder, source),
     command: command.length > 0 ? command : undefined,
-    env: Object.fromEntries(env.map(variableOf)),
+    env: variablesOf("--env", env),
   };
   const settings = parseInput(BridgeSettings, { ...rest, ...given, network: allow ? { allow } : network });
-  await using started = await Bridge.start(
-    { engine: await findEngine(thisHost(), note), log: note },
-    settings,
-    { onOutput: (text) => note(text.trimEnd()) },
-  );
+  await using started = await Bridge.start(builder, settings, { onOutput: (text) => note(text.trimEnd()) });
   const input = process.stdin.pipe(new PassThrough(), { end: false });
   const [client, server] = [stdioTransport(input), started.open()];
   // Requests that were piped in are still answered.

@@ -1,6 +1,7 @@
 import { Command, Option } from "commander";
 import { packageVersion } from "../package-root.js";
 import { wholeNumber } from "../whole-number.js";
+import { addSandboxCommands } from "./sandbox-commands.js";
 import { repeatable, withTaskFlags } from "./task-flags.js";
 
 /** Each command's code is loaded when it runs, so that `--help` is quick. */
@@ -157,6 +158,7 @@ export function createProgram(): Command {
   command("serve", "Serve the HTTP API.", "serve --port 7100")
     .option("--port <n>", "0 takes any free port (default: 7100)", wholeNumber(0, 65535))
     .option("--host <host>", "the address to listen on (default: 127.0.0.1)")
+    .option("--exit-with-stdin", "stop when stdin closes, for a program that starts its own server")
     .action(async (options) => (await import("./serve.js")).serve(options));
 
   command(
@@ -226,9 +228,13 @@ export function createProgram(): Command {
     .option("-o, --output <path>", "a file, or for atif a folder (default: stdout)")
     .action(async (id, options) => (await import("./export.js")).exportRun(id, options));
 
+  addSandboxCommands(program, command);
+
   program
     .command("bridge <image> [command...]")
-    .description("Run an image's MCP server in a sandbox, on this process's stdio.")
+    .description(
+      "Run the MCP server of an image, or of a folder's Dockerfile, in a sandbox, on this process's stdio.",
+    )
     .option(
       "-e, --env <name[=value]>",
       "a variable for the server; a bare name takes its value from here",
@@ -250,7 +256,7 @@ export function createProgram(): Command {
 
   taskCommand(
     "mcp <task>",
-    "Offer a task's sandbox as an MCP server, on this process's stdio.",
+    "Offer a sandbox of a task, a folder's Dockerfile or an image as an MCP server, on this process's stdio.",
     "mcp my-task",
   )
     .option("--allow <program>", "let bash run only these", repeatable)

@@ -7,7 +7,12 @@ import { print } from "./output.js";
 /** Seconds that a request waits for a lost database before it is answered with 503. */
 const PATIENCE = 15;
 
-export function serve({ port, host, json }: ServeOptions & CommonOptions): Promise<void> {
+export function serve({
+  port,
+  host,
+  json,
+  exitWithStdin,
+}: ServeOptions & CommonOptions & { exitWithStdin?: boolean }): Promise<void> {
   return withProctor(
     async (proctor, signal) => {
       await using server = await listen(proctor, { port, host });
@@ -15,7 +20,9 @@ export function serve({ port, host, json }: ServeOptions & CommonOptions): Promi
       print(
         json ? JSON.stringify({ url, tokenSource }) : `Listening on ${url}. The token is in ${tokenSource}.`,
       );
-      if (!signal.aborted) await once(signal, "abort");
+      const orphaned = exitWithStdin ? [once(process.stdin.resume(), "end")] : [];
+      if (!signal.aborted) await Promise.race([once(signal, "abort"), ...orphaned]);
+      if (exitWithStdin) process.stdin.destroy();
     },
     { ...engineUnlessFleet(), patience: PATIENCE },
   );

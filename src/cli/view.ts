@@ -1,16 +1,12 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync } from "node:fs";
-import { join } from "node:path";
 import { ErrorBody } from "../api/error-response.js";
 import { serve } from "../api/serve.js";
-import { chooseToken } from "../api/token.js";
 import { SignInCode } from "../api/viewer-routes.js";
-import { thisHost } from "../engine/host.js";
 import { messageOf, ProctorError } from "../errors.js";
-import { dataFolder } from "../store/database.js";
 import { withProctor } from "./control-plane.js";
 import { note, print } from "./output.js";
+import { tokenFor } from "./sandboxes.js";
 import { withStore } from "./stored.js";
 
 interface ViewOptions {
@@ -29,16 +25,6 @@ function pageOf(url: string): URL {
   if (!page || !/^https?:$/.test(page.protocol) || page.username || page.password)
     throw new ProctorError("bad_request", "--url must be a server's address, such as http://127.0.0.1:7100.");
   return new URL(`${page.origin}${page.pathname.replace(/\/?$/, "/")}`);
-}
-
-/** The token that a local server saved is sent to no other machine. */
-function tokenFor({ hostname }: URL): string | undefined {
-  const host = thisHost();
-  const [given, folder] = [host.env.PROCTOR_TOKEN, dataFolder(host)];
-  const isLocal = /^(localhost|127(\.\d+){3}|\[::1\])$/.test(hostname);
-  return given || (isLocal && existsSync(join(folder, "token")))
-    ? chooseToken(given, folder).value
-    : undefined;
 }
 
 async function askForCode(page: URL, token: string) {

@@ -1,16 +1,22 @@
 import { existsSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
 import type { z } from "zod";
+import { COMPOSE_SETTINGS } from "../compose-settings.js";
+import type { BuildContext, BuildOptions } from "../dispatch/build-context.js";
+import type { BuiltCompose, ComposeOptions } from "../dispatch/compose-options.js";
 import type { RunResult } from "../dispatch/dispatcher.js";
-import type { ForkOptions, GradeOptions } from "../dispatch/live-sandboxes.js";
+import type { ForkOptions, GradeOptions, SandboxChoices } from "../dispatch/live-sandboxes.js";
+import type { SnapshotOptions } from "../dispatch/named-snapshots.js";
+import type { SandboxChanges } from "../dispatch/sandbox-settings.js";
 import { LIMITS } from "../limits.js";
 import type { AttemptScope } from "../store/attempts.js";
 import type { Placement } from "../store/placements.js";
 import type { Attempt, Rollout, TraceEvent } from "../store/records.js";
+import type { SnapshotInfo } from "../store/snapshots.js";
 import type { Trajectory } from "../store/trajectory.js";
 import type { WorkerInfo } from "../store/workers.js";
 import type { BridgeSettings } from "../task/bridge-settings.js";
-import type { Network } from "../task/network.js";
+import { requestBuild } from "./remote-builds.js";
 import { idOf, type RemoteRunOptions, RemoteRuns, type RemoteWatch, type TaskRef } from "./remote-runs.js";
 import { type McpAddress, RemoteSandbox, type SandboxInfo } from "./remote-sandbox.js";
 import { RemoteTokens } from "./remote-tokens.js";
@@ -24,11 +30,8 @@ export interface TaskInfo {
   warnings: string[];
 }
 
-export type RemoteSandboxOptions = (
-  | { task: TaskRef; reuse?: boolean }
-  | { image: string; network?: Network }
-) &
-  Abortable & { ttl?: number };
+export type RemoteSandboxOptions = ({ task: TaskRef } | { image: string } | { snapshot: string }) &
+  SandboxChoices;
 
 export type BridgeOptions = (z.input<typeof BridgeSettings> | { environment: string }) &
   Abortable & { ttl?: number };
@@ -39,6 +42,8 @@ export interface RemoteBridge extends AsyncDisposable {
   mcp: McpAddress;
   close(): Promise<void>;
 }
+
+const pairsOf = (record: Record<string, string>) => Object.entries(record).map((pair) => pair.join("="));
 
 /** The files that a local `loadTask` would read, and no others: not the task's own history, and no store. */
 async function archiveOf(location: string): Promise<AsyncIterable<Uint8Array>> {
@@ -134,7 +139,25 @@ export class ProctorClient {
     return (await this.#transport.json<{ items: Attempt[] }>("leaderboard", { query, signal })).items;
   }
 
-  /** Starts a sandbox for the caller to work in: a task's worktree, or any image. */
+  /** Builds the Dockerfile of a folder or of a tar, unless an image of the same content exists. */
+  buildImage(
+    context: BuildContext,
+    { args = {}, onLog, signal, ...choices }: BuildOptions & Abortable = {},
+  ): Promise<{ image: string }> {
+    const query = { ...choices, arg: pairsOf(args) };
+    return requestBuild(this.#transport, "images", context, { query, onLog, signal });
+  }
+
+  /** Builds the images of a compose project, and gives the settings with which `startSandbox` starts it. */
+  buildCompose(
+    context: BuildContext,
+    { onLog, signal, ...options }: ComposeOptions & Abortable = {},
+  ): Promise<BuiltCompose> {
+    const extra = { path: COMPOSE_SETTINGS, text: JSON.stringify(options) };
+    return requestBuild(this.#transport, "compose", context, { extra, onLog, signal });
+  }
+
+  /** Starts a sandbox for the caller to work in, from a task, an image or a snapshot. */
   async startSandbox({ signal, ...options }: RemoteSandboxOptions): Promise<RemoteSandbox> {
     const json = "task" in options ? { ...options, task: idOf(options.task) } : options;
     return this.#sandboxOf(await this.#transport.json("sandboxes", { method: "POST", json, signal }));
@@ -160,9 +183,40 @@ export class ProctorClient {
     return made.sandboxes.map((info) => this.#sandboxOf(info));
   }
 
-  /** The live sandboxes and bridges, newest first. */
-  sandboxes({ signal }: Abortable = {}): AsyncGenerator<Placement> {
-    return this.#transport.items("sandboxes", {}, signal);
+  /** Gives a sandbox a new time to live, counted from now, or another network. */
+  async updateSandbox(
+    sandbox: RemoteSandbox,
+    { signal, ...json }: SandboxChanges & Abortable,
+  ): Promise<void> {
+    const { expiresAt, network } = await sandbox.link.json<SandboxInfo>("", {
+      method: "PATCH",
+      json,
+      signal,
+    });
+    Object.assign(sandbox, { expiresAt, network });
+  }
+
+  /** Saves the files of a sandbox and its services on the server, where they stay until the snapshot is deleted. */
+  snapshotSandbox(sandbox: RemoteSandbox, { signal, ...json }: SnapshotOptions = {}): Promise<SnapshotInfo> {
+    return sandbox.link.json("/snapshots", { method: "POST", json, signal });
+  }
+
+  /** Lists the snapshots, newest first. */
+  snapshots({ signal }: Abortable = {}): AsyncGenerator<SnapshotInfo> {
+    return this.#transport.items("snapshots", {}, signal);
+  }
+
+  /** Deletes a snapshot by its id or its name. Sandboxes that were started from it go on. */
+  async deleteSnapshot(snapshot: string, { signal }: Abortable = {}): Promise<void> {
+    await this.#transport.json(path`snapshots/${snapshot}`, { method: "DELETE", signal });
+  }
+
+  /** The live sandboxes and bridges that have all of some labels, newest first. */
+  sandboxes({
+    labels = {},
+    signal,
+  }: { labels?: Record<string, string> } & Abortable = {}): AsyncGenerator<Placement> {
+    return this.#transport.items("sandboxes", { label: pairsOf(labels) }, signal);
   }
 
   /** It needs the server's own token. A server without a fleet lists itself. */

@@ -4,10 +4,12 @@ import { LIMITS, MiB } from "../limits.js";
 import { ClippedOutput } from "../sandbox/clipped-output.js";
 import { type Command, checkCommand, type ExecResult, type SpawnOptions } from "../sandbox/command.js";
 import type { ExecOptions, Peeked } from "../sandbox/sandbox.js";
+import type { Network } from "../task/network.js";
 import { RemoteFiles } from "./remote-files.js";
 import { RemoteProcess } from "./remote-process.js";
+import { RemoteProcesses } from "./remote-processes.js";
 import { SandboxLink } from "./sandbox-link.js";
-import type { Transport } from "./transport.js";
+import type { Abortable, Transport } from "./transport.js";
 
 export interface SandboxInfo {
   id: string;
@@ -16,13 +18,25 @@ export interface SandboxInfo {
   prompt?: string;
   user: string;
   cwd: string;
+  /** When it will be removed, in ISO 8601. */
+  expiresAt?: string;
+  labels?: Record<string, string>;
+  network?: Network;
+  /** The names of its services. */
+  services?: string[];
 }
 
-/** What an MCP client needs to connect over streamable HTTP. */
+/** An address on the server, and the headers that a request to it needs. */
 export interface McpAddress {
   url: URL;
   headers: Record<string, string>;
 }
+
+/** The container of one of a sandbox's services. */
+export type RemoteService = Pick<
+  RemoteSandbox,
+  "exec" | "spawn" | "files" | "processes" | "endProcesses" | "port" | "createLink"
+>;
 
 /**
  * A sandbox on a server, with the methods of a local `Sandbox`.
@@ -37,21 +51,51 @@ export class RemoteSandbox implements SandboxInfo, AsyncDisposable {
   readonly prompt?: string;
   readonly user: string;
   readonly cwd: string;
+  /** As the server last said. `updateSandbox` refreshes this and `network`. */
+  expiresAt?: string;
+  network?: Network;
+  readonly labels: Record<string, string>;
+  readonly services: string[];
   readonly files: RemoteFiles;
+  readonly processes: RemoteProcesses;
   /** @internal */
   readonly link: SandboxLink;
   #ended: Promise<unknown> | undefined;
   #closing: Promise<void> | undefined;
 
   /** @internal */
-  constructor(transport: Transport, { id, task, prompt, user, cwd }: SandboxInfo) {
-    this.id = id;
-    this.task = task;
-    this.prompt = prompt;
-    this.user = user;
-    this.cwd = cwd;
-    this.link = new SandboxLink(transport, id);
-    this.files = new RemoteFiles(this.link, user);
+  constructor(transport: Transport, info: SandboxInfo, service?: SandboxLink["service"]) {
+    this.id = info.id;
+    this.task = info.task;
+    this.prompt = info.prompt;
+    this.user = info.user;
+    this.cwd = info.cwd;
+    this.expiresAt = info.expiresAt;
+    this.network = info.network;
+    this.labels = info.labels ?? {};
+    this.services = info.services ?? [];
+    this.link = new SandboxLink(transport, info.id, service);
+    this.files = new RemoteFiles(this.link);
+    this.processes = new RemoteProcesses(this.link);
+  }
+
+  /** The container of one of its services, in which commands, files and ports work as they do here. */
+  service(name: string): RemoteService {
+    return new RemoteSandbox(this.link.transport, this, { name, of: this.link });
+  }
+
+  /** Where an HTTP or WebSocket server inside is reached. Resolve paths against `url`, and send the headers. */
+  port(port: number): McpAddress {
+    const { route, transport, service } = this.link;
+    const target = encodeURIComponent(service ? `${service.name}:${port}` : port);
+    return { url: new URL(`${route}/ports/${target}/`, transport.base), headers: transport.authorization };
+  }
+
+  /** Makes an address at which a browser reaches one port without a token, for `ttl` seconds or an hour. */
+  async createLink(port: number, { ttl, signal }: { ttl?: number } & Abortable = {}): Promise<URL> {
+    const json = { port, ttl, service: this.link.service?.name };
+    const made = await this.link.json<{ path: string }>("/links", { method: "POST", json, signal });
+    return new URL(`..${made.path}`, this.link.transport.base);
   }
 
   /** Resolves when the sandbox is closed, expires or is lost, or its server can no longer be reached. */
@@ -74,7 +118,12 @@ export class RemoteSandbox implements SandboxInfo, AsyncDisposable {
   spawn(command: Command, options: SpawnOptions = {}): RemoteProcess {
     options.signal?.throwIfAborted();
     if (this.link.failure) throw this.link.failure;
-    return new RemoteProcess(this.link, checkCommand(command, options), options.signal);
+    return new RemoteProcess(
+      this.link,
+      "/processes",
+      { method: "POST", json: checkCommand(command, options) },
+      options.signal,
+    );
   }
 
   /** Runs a command to its end. What it leaves in the background lives on, unless it times out. */

@@ -4,25 +4,41 @@ import { path, type Request, type Transport } from "./transport.js";
 /** Requests about one sandbox. Once that is gone they fail with `sandbox_lost`, as a local one's calls do. */
 export class SandboxLink {
   readonly route: string;
-  /** Set once the sandbox is known to be gone. */
-  failure: ProctorError | undefined;
+  #failure: ProctorError | undefined;
 
   constructor(
     readonly transport: Transport,
     id: string,
+    /** With this, requests go to the container of one of the sandbox's services. */
+    readonly service?: { name: string; of: SandboxLink },
   ) {
     this.route = path`sandboxes/${id}`;
   }
 
+  /** Set once the sandbox is known to be gone. */
+  get failure(): ProctorError | undefined {
+    return this.#failure ?? this.service?.of.failure;
+  }
+
+  set failure(reason: ProctorError) {
+    this.#failure = reason;
+  }
+
+  #addressed(request: Request = {}): Request {
+    return { ...request, query: { ...request.query, service: this.service?.name } };
+  }
+
   async json<T = void>(end: string, request?: Request): Promise<T> {
     if (this.failure) throw this.failure;
-    return this.transport.json<T>(this.route + end, request).catch((error) => this.#explain(error));
+    return this.transport
+      .json<T>(this.route + end, this.#addressed(request))
+      .catch((error) => this.#explain(error));
   }
 
   async *stream(end: string, request?: Request): AsyncGenerator<Buffer> {
     if (this.failure) throw this.failure;
     try {
-      yield* this.transport.stream(this.route + end, request);
+      yield* this.transport.stream(this.route + end, this.#addressed(request));
     } catch (error) {
       await this.#explain(error);
     }

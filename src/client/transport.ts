@@ -23,7 +23,7 @@ export interface Abortable {
 
 export interface Request extends Abortable {
   /** The default is GET, which is the only one that is repeated without `isSafe`. */
-  method?: "POST" | "PUT" | "DELETE";
+  method?: "POST" | "PUT" | "PATCH" | "DELETE";
   query?: object;
   headers?: Record<string, string>;
   json?: object;

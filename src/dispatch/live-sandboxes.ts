@@ -3,35 +3,48 @@ import { allOrNone } from "../all-or-none.js";
 import type { ShellOptions } from "../environment/sandbox-tools/shell.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
-import { resolveImage } from "../image/base-image.js";
-import type { Image } from "../image/build-image.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Runtime } from "../rollout/runtime.js";
 import { pidsPerSandbox } from "../sandbox/backends/index.js";
-import { Sandbox } from "../sandbox/sandbox.js";
-import { Snapshot } from "../sandbox/snapshot.js";
+import type { Sandbox } from "../sandbox/sandbox.js";
 import type { Session } from "../session/session.js";
+import { snapshotContainers } from "../session/task-sandbox.js";
 import type { Attempt } from "../store/records.js";
-import { defaultEnvironment } from "../task/config.js";
-import { ImageName, Seconds } from "../task/fields.js";
-import { Network } from "../task/network.js";
+import type { SnapshotInfo } from "../store/snapshots.js";
+import { Seconds } from "../task/fields.js";
+import type { Network } from "../task/network.js";
+import { MAIN } from "../task/service-settings.js";
 import type { Task } from "../task/task.js";
 import type { Instance } from "../tools/instance.js";
 import { roomForSandboxes } from "./admission.js";
+import {
+  type SavedSandbox,
+  type SnapshotOptions,
+  SnapshotSettings,
+  savedContainersOf,
+  saveSnapshot,
+} from "./named-snapshots.js";
+import { type PlainPlan, planPlainSandbox, startPlainSandbox } from "./plain-sandbox.js";
+import {
+  Ceilings,
+  type ContainerSettings,
+  defined,
+  limitsIn,
+  refuseFields,
+  SandboxChanges,
+  SandboxSettings,
+} from "./sandbox-settings.js";
 import { WarmSessions } from "./warm-sessions.js";
 
-export const SandboxSettings = z.object({
-  image: ImageName.optional(),
-  network: Network.optional().describe("For an image. A task has its own."),
-  reuse: z.boolean().optional().describe("In place of the task's environment.reuse."),
-  ttl: Seconds.min(1).default(3600).describe("Seconds until the sandbox is removed."),
-});
-
-export type SandboxOptions = ({ task: Task; reuse?: boolean } | { image: string; network?: Network }) & {
-  ttl?: number;
+/** The settings that a sandbox of any source can have. */
+export type SandboxChoices = Omit<z.input<typeof SandboxSettings>, "image" | "snapshot"> & {
   signal?: AbortSignal;
 };
+
+/** A snapshot of a task's sandbox needs that task too. */
+export type SandboxOptions = ({ task: Task } | { image: string } | { snapshot: string; task?: Task }) &
+  SandboxChoices;
 
 export const GradeSettings = z.object({
   answer: z
@@ -51,13 +64,32 @@ export const ForkSettings = z.object({
 
 export type ForkOptions = z.input<typeof ForkSettings> & { signal?: AbortSignal };
 
-/** A sandbox that was started from a task has a session. One that was started from an image has only its network. */
+/** A sandbox that was started from a task has a session, and one that was started from an image has a plan. */
 export interface LiveSandbox {
   sandbox: Sandbox;
   task?: Task;
   session?: Session;
-  network?: Network;
+  plain?: PlainPlan;
+  /** A bridge has none of these. */
+  settings?: ContainerSettings;
+  labels?: Record<string, string>;
+  /** For a fork: the guest's clock when the first container of its first ancestor started. */
+  changedSince?: number;
 }
+
+export interface FoundSandbox {
+  sandbox: Sandbox;
+  task?: Task;
+  prompt?: string;
+  labels: Record<string, string>;
+  /** The network that it has now. */
+  network: Network;
+}
+
+/** A reused container has no start time, and needs none, because all of its writable folders are saved. */
+const changedSinceOf = ({ sandbox, changedSince }: LiveSandbox) =>
+  changedSince ??
+  Math.min(...[sandbox, ...sandbox.services.values()].map(({ startedAt }) => startedAt || Infinity));
 
 /** The sandboxes that callers have asked this process for, outside any run. */
 export class LiveSandboxes {
@@ -79,9 +111,9 @@ export class LiveSandboxes {
     return Math.min(LIMITS.liveSandboxes, roomForSandboxes(engine.info, pidsPerSandbox(engine)));
   }
 
-  async start(options: SandboxOptions): Promise<Sandbox> {
-    const { ttl } = parseInput(SandboxSettings, options);
-    return (await this.admit(() => this.#start(options, ttl))).sandbox;
+  /** `token` is the named token that asks, whose snapshots are the only ones that it finds. */
+  async start(options: SandboxOptions, token?: string): Promise<Sandbox> {
+    return (await this.admit(() => this.#start(options, token))).sandbox;
   }
 
   async admit<Started extends LiveSandbox>(start: () => Promise<Started>): Promise<Started> {
@@ -111,67 +143,130 @@ export class LiveSandboxes {
     }
   }
 
-  async #start(options: SandboxOptions, ttl: number): Promise<LiveSandbox> {
-    const { signal } = options;
-    const id = newId("sandbox");
-    const { network, reuse } = parseInput(SandboxSettings, options);
-    if ("task" in options) {
-      const { task } = options;
-      const session = await this.#sessions.open(this.runtime.compile(task), { id, ttl, reuse, signal });
-      return { sandbox: session.sandbox, task, session };
+  async #start(options: SandboxOptions, token?: string): Promise<LiveSandbox> {
+    const { runtime } = this;
+    const { snapshot, labels, reuse, ttl, ...given } = parseInput(SandboxSettings, options);
+    const task = "task" in options ? options.task : undefined;
+    const saved =
+      snapshot === undefined
+        ? undefined
+        : await runtime.store.snapshots.of(token).find<SavedSandbox>(snapshot);
+    if (saved) refuseFields(given, ["image", "services"], "a snapshot, which has its own");
+    if (saved && saved.task !== task?.id) {
+      const needed = saved.task ? `the task ${saved.task}` : "no task";
+      throw new ProctorError("bad_request", `The snapshot ${snapshot} must be started with ${needed}.`);
+    }
+    const settings = { ...saved?.settings, ...defined(given) };
+    if (saved?.settings.env) settings.env = { ...saved.settings.env, ...given.env };
+    const ceilings = new Ceilings(runtime.engine);
+    ceilings.check(settings);
+    const start = { id: newId("sandbox"), ttl, signal: options.signal };
+    const containers = saved && savedContainersOf(runtime, saved);
+    if (task) {
+      refuseFields(
+        given,
+        ["image", "network", "cwd", "system", "startup", "hostNames"],
+        "a task, which has its own",
+      );
+      const plan = runtime.compile(task);
+      const { resources, storage, services } = plan.sandbox;
+      ceilings.checkTask([{ ...resources, storage, ...limitsIn(settings) }, ...Object.values(services)]);
+      const from = containers && { containers };
+      const session = await this.#sessions.open(plan, {
+        ...start,
+        reuse,
+        overrides: settings,
+        ...(from && { from }),
+      });
+      return { sandbox: session.sandbox, task, session, settings, labels };
     }
     if (reuse) throw new ProctorError("bad_request", "Only a task's containers can be reused.");
-    const image = await resolveImage(this.runtime, options.image);
-    return { sandbox: await this.#startFromImage(image, { id, ttl, network, signal }), network };
+    const plain = await planPlainSandbox(runtime, settings);
+    return {
+      sandbox: await startPlainSandbox(runtime, plain, { ...start, from: containers }),
+      plain,
+      settings,
+      labels,
+    };
   }
 
-  async #startFromImage(
-    image: Image,
-    options: { id: string; ttl: number; network?: Network; signal?: AbortSignal },
-    from?: Snapshot,
-  ): Promise<Sandbox> {
-    const { trace } = this.runtime.store;
-    const { id, ttl } = options;
-    const onConnection = (decision: object) => trace.add(id, "network.connection", decision);
-    const spec = { ...options, image, role: "agent" as const, resources: defaultEnvironment(), onConnection };
-    const sandbox = await (from ? from.start(spec) : Sandbox.start(this.runtime, spec));
-    trace.add(id, "sandbox.started", { image: image.name, ttl });
-    return sandbox;
+  /** Changes a sandbox's time to live or its network. If a change is refused, none is made. */
+  update(sandbox: Sandbox, changes: SandboxChanges): void {
+    const { ttl, network, service = MAIN } = parseInput(SandboxChanges, changes);
+    const { plain } = this.#live(sandbox.id);
+    const container = sandbox.service(service);
+    if (network && container.plan.bridged !== (network === "bridge"))
+      throw new ProctorError(
+        "conflict",
+        "A running sandbox cannot join or leave the network bridge. Start another.",
+      );
+    if (ttl) sandbox.expireIn(ttl);
+    if (!network) return;
+    container.useNetwork(network);
+    // Its forks and snapshots get the new network.
+    if (service === MAIN && plain) plain.settings.network = network;
+    else
+      for (const each of [plain?.settings.services?.[service], plain?.services[service]])
+        if (each) each.network = network;
+  }
+
+  async snapshot(
+    sandbox: Sandbox,
+    { signal, ...options }: SnapshotOptions = {},
+    token?: string,
+  ): Promise<SnapshotInfo> {
+    const { name } = parseInput(SnapshotSettings, options);
+    const live = this.#live(sandbox.id);
+    const { settings, session, task } = live;
+    if (!settings) throw new ProctorError("bad_request", "A bridge has no snapshots.");
+    if (session && session.step !== session.plan.steps[0])
+      throw new ProctorError(
+        "conflict",
+        "A snapshot can be taken only in a task's first step. Fork the sandbox instead.",
+      );
+    const source = { sandbox, task: task?.id, settings, changedSince: changedSinceOf(live) };
+    return saveSnapshot(this.runtime, this.runtime.store.snapshots.of(token), source, { name, signal });
   }
 
   /** Starts independent sandboxes with this one's files, and none of its processes. All of them start, or none. */
   async fork(sandbox: Sandbox, options: ForkOptions = {}): Promise<Sandbox[]> {
     const { count, ttl } = parseInput(ForkSettings, options);
     const { signal } = options;
-    const { session, task, network } = this.#live(sandbox.id);
+    const parent = this.#live(sandbox.id);
     if (sandbox.plan.role !== "agent") throw new ProctorError("bad_request", "A bridge cannot be forked.");
     if (this.count + count > this.most) {
       const message = `${this.count} sandboxes are live, and ${count} more would be over the limit of ${this.most}.`;
       throw new ProctorError("at_capacity", message);
     }
     const ids = Array.from({ length: count }, () => newId("sandbox"));
+    const inherited = { ...parent, changedSince: changedSinceOf(parent) };
     const forks = await this.#track<LiveSandbox>(count, async () => {
-      if (session)
-        return (await session.fork(ids, { ttl, signal })).map((fork) => ({
-          sandbox: fork.sandbox,
-          task,
-          session: fork,
-        }));
-      await using files = await Snapshot.take(this.runtime, sandbox, defaultEnvironment().storage, {
-        signal,
-      });
-      const starting = ids.map((id) => {
+      const sessions = await parent.session?.fork(ids, { ttl, signal });
+      if (sessions) return sessions.map((session) => ({ ...inherited, sandbox: session.sandbox, session }));
+      await using files = await snapshotContainers(this.runtime, sandbox, signal);
+      const plans = ids.map(() => structuredClone(parent.plain as PlainPlan));
+      const starting = ids.map((id, index) => {
         this.runtime.store.trace.add(id, "sandbox.forked", { parent: sandbox.id });
-        return this.#startFromImage(sandbox.plan.image, { id, ttl, network, signal }, files);
+        return startPlainSandbox(this.runtime, plans[index] as PlainPlan, {
+          id,
+          ttl,
+          signal,
+          from: files.containers,
+        });
       });
-      return (await allOrNone(starting)).map((fork) => ({ sandbox: fork, network }));
+      return (await allOrNone(starting)).map((fork, index) => ({
+        ...inherited,
+        sandbox: fork,
+        plain: plans[index],
+        settings: plans[index]?.settings,
+      }));
     });
     return forks.map((fork) => fork.sandbox);
   }
 
-  find(id: string): { sandbox: Sandbox; task?: Task; prompt?: string } {
-    const { sandbox, task, session } = this.#live(id);
-    return { sandbox, task, prompt: session?.prompt };
+  find(id: string): FoundSandbox {
+    const { sandbox, task, session, labels = {} } = this.#live(id);
+    return { sandbox, task, prompt: session?.prompt, labels, network: sandbox.network ?? "none" };
   }
 
   async toolsOf(sandbox: Sandbox, options: ShellOptions = {}): Promise<Instance> {

@@ -4,12 +4,20 @@ import type { Runtime } from "../rollout/runtime.js";
 import { IDLE_MS } from "../sandbox/pool.js";
 import { type BuiltTask, buildTask } from "../session/built-task.js";
 import type { Session } from "../session/session.js";
-import { agentContainerOf } from "../session/task-sandbox.js";
+import { agentContainerOf, type TaskSandboxOptions } from "../session/task-sandbox.js";
+import type { ContainerSettings } from "./sandbox-settings.js";
+import { withOverrides } from "./task-overrides.js";
 
 /** How long a build is trusted before the engine is asked again whether it has the images. */
 const BUILT_MS = 10_000;
 /** How many of the agent's containers are kept ready for a task that is in demand. */
 const WARM = 2;
+
+interface OpenOptions extends Pick<TaskSandboxOptions, "ttl" | "from" | "signal"> {
+  id: string;
+  reuse?: boolean;
+  overrides: ContainerSettings;
+}
 
 interface Demand {
   building: Promise<BuiltTask>;
@@ -26,16 +34,13 @@ export class WarmSessions {
 
   constructor(private readonly runtime: Runtime) {}
 
-  async open(
-    plan: SandboxTaskPlan,
-    { id, ttl, reuse, signal }: { id: string; ttl: number; reuse?: boolean; signal?: AbortSignal },
-  ): Promise<Session> {
+  async open(plan: SandboxTaskPlan, { reuse, signal, overrides, ...sandbox }: OpenOptions): Promise<Session> {
     const { pool, store } = this.runtime;
     const demand = this.#demandFor(plan, isReused(plan, reuse));
     try {
       const built = await demand.building;
-      const options = { subject: id, store, sandbox: { id, ttl }, warmsGrader: demand.isGraded, signal };
-      const session = await openAgentSession(built, options);
+      const options = { subject: sandbox.id, store, sandbox, warmsGrader: demand.isGraded, signal };
+      const session = await openAgentSession(await withOverrides(built, overrides), options);
       while (demand.asked > 1 && demand.holds.length < WARM)
         demand.holds.push(pool.hold(agentContainerOf(built)));
       return session;

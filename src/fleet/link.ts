@@ -6,6 +6,7 @@ import type { ClientRequest, IncomingMessage, OutgoingHttpHeaders } from "node:h
 import { Agent, type AgentOptions, request, type ServerOptions } from "node:https";
 import type { Readable } from "node:stream";
 import { messageOf, ProctorError } from "../errors.js";
+import { responseTo } from "../http-server.js";
 import type { Link, Worker, Workers } from "../store/workers.js";
 
 // A link is HTTP in TLS 1.3 with a pre-shared key, which the worker makes and leaves in the store. So each end
@@ -68,7 +69,7 @@ export class Links {
       body.once("error", (error) => sent.destroy(error)).pipe(sent);
     } else sent.end(body);
     try {
-      return (await once(sent, "response"))[0];
+      return await responseTo(sent);
     } catch (cause) {
       rest.signal?.throwIfAborted();
       throw new ProctorError(

@@ -32,6 +32,8 @@ export interface SandboxPlan {
   worktree?: WorktreePlan;
   /** With this, the image's entrypoint runs before the first step. */
   startup?: Startup;
+  /** Variables for every command, over those of the image and of the start-up. */
+  env?: Record<string, string>;
   copies?: CopyPlan[];
   /** Folders that are created empty when the sandbox starts. */
   emptyFolders: string[];

@@ -2,6 +2,7 @@ import { z } from "zod";
 import { ProctorError } from "../errors.js";
 import { CHUNK, FRAME, type Frame, WINDOW } from "./frames.js";
 import type { Pipe, Send } from "./pipe.js";
+import { SIGNALS, type SignalName, type TerminalSize } from "./terminal.js";
 
 export const Exit = z.object({
   exitCode: z.int().min(0).max(255).describe("128 plus the signal's number, if a signal ended it."),
@@ -34,6 +35,10 @@ export interface SpawnRequest {
   trusted?: boolean;
   /** At its timeout, only its own process is killed, and what it has started lives on. */
   sparesChildren?: boolean;
+  /** The size of its terminal, if it has one in place of pipes. */
+  terminal?: TerminalSize;
+  /** The guest sends an empty piece of output as soon as the command runs. */
+  announces?: boolean;
   /** Without it, the command reads from /dev/null. */
   hasInput: boolean;
   /** The guest may run this applet as root in its own process. `input` is then all of its input, in base64. */
@@ -120,6 +125,14 @@ export class CommandChannel {
 
   endInput(): void {
     this.#send(FRAME.stdinEnd);
+  }
+
+  signal(name: SignalName): void {
+    this.#send(FRAME.signal, Buffer.of(SIGNALS[name]));
+  }
+
+  resize({ rows, cols }: TerminalSize): void {
+    this.#send(FRAME.resize, Buffer.of(rows >> 8, rows, cols >> 8, cols));
   }
 
   /** Ends the command's whole tree, and discards the rest of its output. */

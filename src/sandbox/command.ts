@@ -1,9 +1,10 @@
 import { z } from "zod";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
-import { LIMITS, MiB } from "../limits.js";
+import { formatBytes, LIMITS } from "../limits.js";
 import { Seconds, UserName } from "../task/fields.js";
 import { Exit } from "./command-channel.js";
+import { TerminalSize } from "./terminal.js";
 
 const Argument = z
   .string()
@@ -15,6 +16,8 @@ const Argument = z
 
 export const SandboxPath = Argument.min(1).max(LIMITS.pathBytes);
 
+export const CommandVariables = z.record(z.string().regex(/^[^=\0]+$/), Argument);
+
 export const CommandFields = z.object({
   command: z
     .union(
@@ -24,8 +27,12 @@ export const CommandFields = z.object({
     .describe("A line for bash (sh where there is none), or a program and its arguments."),
   timeout: Seconds.default(600).describe("Seconds until the command's whole tree is killed; 0 for never."),
   cwd: SandboxPath.optional(),
-  env: z.record(z.string().regex(/^[^=\0]+$/), Argument).optional(),
+  env: CommandVariables.optional(),
   user: UserName.optional(),
+  tty: z
+    .union([z.boolean(), TerminalSize], "must be true, false or { rows, cols }")
+    .optional()
+    .describe("Runs it in a terminal, of 24 rows and 80 columns by default. All output is then on stdout."),
 });
 
 export type Command = z.input<typeof CommandFields>["command"];
@@ -40,8 +47,11 @@ export type ExecResult = z.output<typeof ExecResult>;
 
 export function checkCommand(command: Command, options: CommandOptions): z.output<typeof CommandFields> {
   const checked = parseInput(CommandFields, { ...options, command });
-  if (Buffer.byteLength(JSON.stringify(checked)) > MiB) {
-    throw new ProctorError("too_large", "A command with its arguments and variables must be under 1 MiB.");
+  if (Buffer.byteLength(JSON.stringify(checked)) > LIMITS.command) {
+    throw new ProctorError(
+      "too_large",
+      `A command with its arguments and variables must be under ${formatBytes(LIMITS.command)}.`,
+    );
   }
   return checked;
 }

@@ -109,6 +109,10 @@ export function startingAs(image: Image, { user = image.user, workdir = image.wo
   return { ...image, user, workdir };
 }
 
+/** Whether a command is one of the usual ways to keep a container up, which will never listen on a port. */
+export const onlyWaits = (command: Command): boolean =>
+  /^(sh -c )?(sleep infinity|tail -f \/dev\/null)$/.test([command].flat().join(" "));
+
 const STARTED = "proctor: the entrypoint is through";
 
 /** Runs the image's entrypoint, by default with a command that only waits, and resolves once it is ready. */
@@ -121,7 +125,7 @@ export async function startUp(
   const { image } = sandbox.plan;
   const imageHealth = image.health && !startup.ignoresImageHealth ? healthOf(image.health) : undefined;
   const { entrypoint = image.entrypoint, command, health = imageHealth } = startup;
-  const isIdle = !command || /^(sh -c )?(sleep infinity|tail -f \/dev\/null)$/.test(command.join(" "));
+  const isIdle = !command || onlyWaits(command);
   const argv = [...entrypoint, ...(isIdle ? ["sh", "-c", `echo ${STARTED}; sleep infinity`] : command)];
   const daemon =
     isIdle && entrypoint.length === 0 ? undefined : new Daemon(sandbox, argv, `${title}'s entrypoint`);

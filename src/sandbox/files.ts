@@ -1,19 +1,15 @@
 import { posix } from "node:path";
-import { allBytes } from "../bytes.js";
+import { z } from "zod";
+import { allBytes, type Bytes, chunksOf } from "../bytes.js";
 import { ProctorError } from "../errors.js";
 import { formatBytes, LIMITS, MiB, type TreeLimits } from "../limits.js";
 import { type AppletHost, type AppletOptions, ROOT, runApplet } from "./applet.js";
+import { FolderTransfer } from "./folder-transfer.js";
 
-export type Bytes = string | Uint8Array | AsyncIterable<Uint8Array>;
+export { type Bytes, chunksOf };
 
 /** As an owner: the one that the archive gives each entry. */
 export const AS_PACKED = "=";
-
-export async function* chunksOf(content: Bytes): AsyncGenerator<Uint8Array> {
-  if (typeof content === "string") yield Buffer.from(content);
-  else if (content instanceof Uint8Array) yield content;
-  else yield* content;
-}
 
 export async function* upTo(
   limit: number,
@@ -59,10 +55,30 @@ export interface UnpackOptions extends AppletOptions {
   keepsTimes?: boolean;
 }
 
+export const FileEntry = z.object({
+  name: z.string(),
+  type: z.enum(["file", "folder", "link", "other"]),
+  size: z.int(),
+  mode: z.int().describe("The permission bits."),
+  modifiedAt: z.string(),
+  target: z.string().optional().describe("Where a link leads."),
+});
+export type FileEntry = z.output<typeof FileEntry>;
+
+/** As images/guest/entries.go writes one. A time that a date cannot hold becomes the nearest that it can. */
+const ListedEntry = FileEntry.omit({ modifiedAt: true })
+  .extend({ size: z.number(), modified: z.number() })
+  .transform(({ modified, ...entry }) => ({
+    ...entry,
+    modifiedAt: new Date(Math.max(-8.64e15, Math.min(modified, 8.64e15))).toISOString(),
+  }));
+
 /** A sandbox's files, with the rights of its user. A relative path starts at its working folder. */
-export class SandboxFiles {
+export class SandboxFiles extends FolderTransfer {
   /** @internal */
-  constructor(private readonly sandbox: AppletHost & { cwd: string; untouchedUntil: number }) {}
+  constructor(private readonly sandbox: AppletHost & { cwd: string; untouchedUntil: number }) {
+    super();
+  }
 
   /** A file's bytes as they come. Anything but a regular file is refused, so a FIFO hangs nothing. */
   stream(path: string, options: AppletOptions & { limit?: number } = {}): AsyncGenerator<Uint8Array> {
@@ -78,6 +94,29 @@ export class SandboxFiles {
   async write(path: string, content: Bytes, options: AppletOptions = {}): Promise<void> {
     const input = withLengths(upTo(LIMITS.file, chunksOf(content), path));
     await allBytes(runApplet(this.sandbox, ["write", this.#resolve(path)], { ...options, input }));
+  }
+
+  /** The entries of one folder, sorted by name. */
+  async list(folder: string, options: AppletOptions = {}): Promise<FileEntry[]> {
+    const output = runApplet(
+      this.sandbox,
+      ["list", this.#resolve(folder), String(LIMITS.listedEntries)],
+      options,
+    );
+    const lines = String(await allBytes(upTo(LIMITS.jsonBody, output, `The listing of ${folder}`))).split(
+      "\n",
+    );
+    try {
+      return lines.slice(0, -1).map((line) => ListedEntry.parse(JSON.parse(line)));
+    } catch (cause) {
+      throw new ProctorError("conflict", `The sandbox gave a damaged listing of ${folder}.`, { cause });
+    }
+  }
+
+  /** Removes a file, a link or an empty folder. With `recursive`, it removes a folder with all that is in it. */
+  async remove(path: string, options: AppletOptions & { recursive?: boolean } = {}): Promise<void> {
+    const args = ["remove", this.#resolve(path), ...(options.recursive ? ["--recursive"] : [])];
+    await allBytes(runApplet(this.sandbox, args, options));
   }
 
   /** A tar of a folder's files, folders and links. */

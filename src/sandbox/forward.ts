@@ -33,11 +33,6 @@ export async function listenersOf(sandbox: Sandbox, signal?: AbortSignal): Promi
   return parseListeners((await Promise.all(["/proc/net/tcp", "/proc/net/tcp6"].map(read))).join("\n"));
 }
 
-/** A connection to a port that a sandbox's own programs would call `localhost`. */
-export function dialLoopback(sandbox: Sandbox, port: number): Promise<Duplex> {
-  return sandbox.tunnel({ dial: `127.0.0.1:${port}` }).catch(() => sandbox.tunnel({ dial: `[::1]:${port}` }));
-}
-
 /** Joins each connection to an ADDRESS:PORT of a sandbox's loopback to one from `dial`, until the sandbox ends. */
 export function forward(sandbox: Sandbox, address: string, dial: () => Promise<Duplex>): void {
   const next = async () => {
@@ -58,7 +53,7 @@ export async function mirrorLoopback(source: Sandbox, mirror: Sandbox, signal?: 
       const isLocal = ["127.0.0.1", "::1"].includes(address) && !Object.values(PORTS).includes(port);
       if (!isLocal || mirrored.has(port) || mirrored.size >= LIMITS.servicePorts) continue;
       mirrored.add(port);
-      forward(mirror, `127.0.0.1:${port}`, () => dialLoopback(source, port));
+      forward(mirror, `127.0.0.1:${port}`, () => source.connect(port));
     }
   };
   const watch = async () => {

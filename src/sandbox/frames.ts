@@ -18,6 +18,8 @@ export const FRAME = {
   reset: 11,
   exit: 12,
   anyLeft: 13,
+  signal: 14,
+  resize: 15,
 } as const;
 
 export const MARKER = Buffer.from("\0proctor-pipe-1\n");

@@ -7,8 +7,10 @@ import { cpuVariables, variablesOf } from "../image/variables.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Network } from "../task/network.js";
+import { MAIN } from "../task/service-settings.js";
 import { type AppletRequest, AS_APPLET, ROOT } from "./applet.js";
-import { HOSTS, type RootSnapshot, type RunningContainer } from "./backend.js";
+import { HOSTS, type RunningContainer } from "./backend.js";
+import { BackgroundProcesses } from "./background.js";
 import { ClippedOutput } from "./clipped-output.js";
 import { type Command, checkCommand, type ExecResult, type SpawnOptions } from "./command.js";
 import { CommandChannel, type Consumer, type SpawnRequest } from "./command-channel.js";
@@ -29,6 +31,8 @@ import {
   serveProxy,
   usesProxy,
 } from "./proxy.js";
+import { containerPlanOf, type SandboxSpec } from "./sandbox-spec.js";
+import { DEFAULT_TERMINAL } from "./terminal.js";
 import { openTunnel } from "./tunnel.js";
 
 const Peeked = z.record(
@@ -41,26 +45,7 @@ const Peeked = z.record(
 const Flag = z.boolean();
 export type Peeked = z.output<typeof Peeked>;
 
-export { ROOT };
-
-export interface SandboxSpec extends Omit<ContainerPlan, "bridged">, ProxyHooks {
-  id?: string;
-  /** For every command, over the image's own. */
-  env?: Record<string, string>;
-  /** Gives each command its user's home folder, even if the image sets HOME. */
-  ignoresImageHome?: boolean;
-  /** The default is none. */
-  network?: Network;
-  /** More names for /etc/hosts, each with its address. */
-  hosts?: Record<string, string>;
-  /** For a fork: the root file system that it starts with, in place of the image's. */
-  from?: RootSnapshot;
-  /** Called once its container is gone. */
-  onRemoved?(): Promise<void>;
-  /** Seconds until it is removed, whatever it is doing. Zero is never. */
-  ttl: number;
-  signal?: AbortSignal;
-}
+export { containerPlanOf, ROOT, type SandboxSpec };
 
 export interface ExecOptions extends SpawnOptions {
   stdin?: Bytes;
@@ -69,32 +54,6 @@ export interface ExecOptions extends SpawnOptions {
   /** Bytes to keep of each output. */
   keep?: number;
 }
-
-export const containerPlanOf = ({
-  image,
-  role,
-  resources,
-  mounts,
-  writable,
-  scratch,
-  isSystem,
-  task,
-  beside,
-  network,
-  redirects = usesProxy(network),
-}: Omit<SandboxSpec, "ttl">): ContainerPlan => ({
-  image,
-  role,
-  resources,
-  mounts,
-  writable,
-  scratch,
-  isSystem,
-  task,
-  beside,
-  bridged: network === "bridge",
-  redirects: redirects && network !== "bridge",
-});
 
 /**
  * One running container, driven through its guest.
@@ -106,6 +65,11 @@ export const containerPlanOf = ({
 export class Sandbox implements AsyncDisposable {
   readonly id: string;
   readonly files: SandboxFiles = new SandboxFiles(this);
+  readonly processes: BackgroundProcesses = new BackgroundProcesses((...command) => this.spawn(...command));
+  /** When it will be removed, in ISO 8601. It is undefined for a service, which ends with its sandbox. */
+  expiresAt: string | undefined;
+  /** @internal The containers of its services, by name. */
+  services: ReadonlyMap<string, Sandbox> = new Map();
   user: string;
   readonly cwd: string;
   /** The engine's id for its container. On the direct backend it is a name that the engine does not know. */
@@ -131,6 +95,7 @@ export class Sandbox implements AsyncDisposable {
   /** @internal When its guest started, on the guest's clock. It is zero in a container that is reused. */
   readonly startedAt: number;
   readonly #spec: SandboxSpec;
+  #expiry: NodeJS.Timeout | undefined;
   #hasProxy = false;
   #outbound: Outbound | undefined;
   readonly #container: Container;
@@ -139,7 +104,7 @@ export class Sandbox implements AsyncDisposable {
   #onEnded!: (reason: ProctorError) => void;
 
   private constructor(container: Container, pool: Pool | undefined, spec: SandboxSpec) {
-    const { id, image, ttl, env } = spec;
+    const { id, image, env } = spec;
     this.#spec = spec;
     this.plan = containerPlanOf(spec);
     this.id = id ?? newId("sandbox");
@@ -157,10 +122,8 @@ export class Sandbox implements AsyncDisposable {
       };
     });
     pipe.onClose = this.#onEnded;
-    const expiry =
-      ttl > 0 ? setTimeout(() => pipe.lose(`its time to live of ${ttl} s ran out`), ttl * 1000) : undefined;
     this.#removed = this.ended.then(() => {
-      clearTimeout(expiry);
+      clearTimeout(this.#expiry);
       pipe.onClose = undefined;
       // Commands that are under way must fail, which they do with the pipe.
       const isIdle = !pipe.failure && pipe.openCommands === 0;
@@ -195,11 +158,38 @@ export class Sandbox implements AsyncDisposable {
     // A fork that has its parent's /etc/hosts has these names already, and perhaps some that the agent added.
     const names = from && container.running.keepsHosts ? {} : spec.hosts;
     const hosts = Object.entries(names ?? {}).map(([name, address]) => `${address}\t${name}\n`);
-    if (ttl > 0 || hosts.length > 0)
-      container.greet(ttl && ttl + 30, hosts.length > 0 ? HOSTS + hosts.join("") : "").catch(() => {});
+    if (hosts.length > 0) container.greet(0, HOSTS + hosts.join("")).catch(() => {});
+    if (ttl > 0) sandbox.expireIn(ttl);
     if (container.plan.redirects) sandbox.#outbound = new Outbound(() => sandbox.#pipe, host.log);
     sandbox.useNetwork(spec.network);
     return sandbox;
+  }
+
+  /** @internal Sets its time to live, counted from now. The guest exits soon after that, if the control plane hangs. */
+  expireIn(ttl: number): void {
+    const { pipe } = this.#container;
+    if (this.#failure) return;
+    clearTimeout(this.#expiry);
+    this.#expiry = setTimeout(() => pipe.lose(`its time to live of ${ttl} s ran out`), ttl * 1000);
+    this.expiresAt = new Date(Date.now() + ttl * 1000).toISOString();
+    this.#container.greet(ttl + 30).catch(() => {});
+  }
+
+  /** The container of one of its services, in which commands and files work as they do here. `main` is this one. */
+  service(name: string): Sandbox {
+    const found = name === MAIN ? this : this.services.get(name);
+    if (found) return found;
+    const known = [...this.services.keys()].join(", ") || "none";
+    throw new ProctorError("not_found", `The sandbox has no service ${name}. It has ${known}.`);
+  }
+
+  /** Opens a TCP connection to a port that the sandbox's own programs would reach as `localhost`. */
+  async connect(port: number): Promise<Duplex> {
+    for (const address of ["127.0.0.1", "[::1]"]) {
+      const socket = await this.tunnel({ dial: `${address}:${port}` }).catch(() => undefined);
+      if (socket) return socket;
+    }
+    throw this.#failure ?? new ProctorError("conflict", `Nothing in the sandbox listens on port ${port}.`);
   }
 
   /** @internal Sets what its network allows from now on, and who hears of it. Connections that are open end. */
@@ -226,7 +216,12 @@ export class Sandbox implements AsyncDisposable {
 
   /** Starts a command, with its streams open. Aborting kills it. */
   spawn(command: Command, options: SpawnOptions = {}): SandboxProcess {
-    const request = { ...this.#requestFor(command, options), hasInput: true, collected: false };
+    const request = {
+      ...this.#requestFor(command, options),
+      hasInput: true,
+      collected: false,
+      announces: true,
+    };
     return new SandboxProcess(this.#pipe, request, options.signal);
   }
 
@@ -273,7 +268,7 @@ export class Sandbox implements AsyncDisposable {
 
   #requestFor(command: Command, options: ExecOptions): Omit<SpawnRequest, "hasInput" | "collected"> {
     options.signal?.throwIfAborted();
-    const { cwd, env, user = this.user, timeout } = checkCommand(command, options);
+    const { cwd, env, user = this.user, timeout, tty } = checkCommand(command, options);
     if (this.#pipe.openCommands >= LIMITS.commandsPerSandbox) {
       throw new ProctorError(
         "at_capacity",
@@ -284,7 +279,8 @@ export class Sandbox implements AsyncDisposable {
     return {
       ...program,
       cwd: cwd ? posix.resolve(this.cwd, cwd) : this.cwd,
-      env: { ...this.proxyVariables, ...this.env, ...env },
+      terminal: tty === true ? DEFAULT_TERMINAL.size : tty || undefined,
+      env: { ...(tty && { TERM: DEFAULT_TERMINAL.type }), ...this.proxyVariables, ...this.env, ...env },
       user,
       timeout,
       trusted: options.trusted,

@@ -7,7 +7,7 @@ import { packTree } from "../tree/pack-tree.js";
 export async function placeCopies(
   { files, user }: Sandbox,
   service: string,
-  { copies = [] }: SandboxPlan,
+  { copies = [] }: Pick<SandboxPlan, "copies">,
   signal?: AbortSignal,
 ): Promise<void> {
   const own = copies.filter((copy) => copy.service === service);

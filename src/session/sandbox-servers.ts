@@ -9,7 +9,6 @@ import { Connection } from "../mcp/connection.js";
 import { fetchThrough } from "../mcp/fetch-through.js";
 import { ServerProcess } from "../mcp/server-process.js";
 import type { SandboxServer } from "../plan/tools-plan.js";
-import { dialLoopback } from "../sandbox/forward.js";
 import { MAIN } from "../task/service-settings.js";
 import { chosen } from "../tools/chosen-source.js";
 import type { Source } from "../tools/definition.js";
@@ -22,7 +21,7 @@ async function reach({ sandbox, services }: TaskSandbox, url: URL): Promise<Dupl
   const { hostname: host, protocol } = url;
   const port = Number(url.port || (protocol === "https:" ? 443 : 80));
   const socket = await (OWN_HOSTS.includes(host)
-    ? dialLoopback(sandbox, port)
+    ? sandbox.connect(port)
     : (services?.dial(host, port) ?? sandbox.dialOut(url)));
   return protocol === "https:"
     ? connect({ socket, host, servername: /[a-z]/.test(host) ? host : undefined })

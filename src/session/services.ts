@@ -4,10 +4,9 @@ import type { Image } from "../image/build-image.js";
 import { LIMITS } from "../limits.js";
 import type { SandboxPlan, ServicePlan } from "../plan/sandbox-plan.js";
 import type { Command } from "../sandbox/command.js";
-import { awaitHealth, Daemon, eventually, PATIENCE_MS } from "../sandbox/daemon.js";
+import { awaitHealth, Daemon, eventually, onlyWaits, PATIENCE_MS } from "../sandbox/daemon.js";
 import { forward, listenersOf } from "../sandbox/forward.js";
 import { Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
-import type { Snapshot } from "../sandbox/snapshot.js";
 import { healthOf } from "../task/service-settings.js";
 import type { BuiltTask } from "./built-task.js";
 import { placeCopies } from "./place-copies.js";
@@ -24,16 +23,24 @@ interface RunningService {
   daemon?: Daemon;
 }
 
+/** What starts each of a sandbox's containers with saved files, by service name. The sandbox's own is `main`. */
+export type SavedContainers = ReadonlyMap<string, { start(spec: SandboxSpec): Promise<Sandbox> }>;
+
+/** What services are started from: a built task, or the same parts of a sandbox that has none. */
+interface ServiceSource extends Pick<BuiltTask, "host" | "serviceImages"> {
+  plan: { sandbox: Pick<SandboxPlan, "services" | "storage" | "copies"> };
+}
+
 export interface ServiceOptions extends Pick<SandboxSpec, "signal"> {
   onConnection?(decision: object): void;
   /** For a fork: the files that each starts with. */
-  from?: ReadonlyMap<string, Snapshot>;
+  from?: SavedContainers;
 }
 
 const addressOf = (index: number) => `127.77.0.${index + 2}`;
 
 /** The host names by which a task's containers know its services. */
-export function serviceHostsOf({ services }: SandboxPlan): Record<string, string> {
+export function serviceHostsOf({ services }: Pick<SandboxPlan, "services">): Record<string, string> {
   const pairs = Object.entries(services).flatMap(([name, { aliases }], index) =>
     [name, ...aliases].map((host) => [host, addressOf(index)]),
   );
@@ -52,7 +59,7 @@ function commandOf({ name, settings: { entrypoint, command } }: RunningService, 
 export class Services {
   readonly #all = new Map<string, RunningService>();
 
-  static async start(built: BuiltTask, options: ServiceOptions): Promise<Services> {
+  static async start(built: ServiceSource, options: ServiceOptions): Promise<Services> {
     const services = new Services();
     const { sandbox: plan } = built.plan;
     const open = async ([name, settings]: [string, ServicePlan], index: number) => {
@@ -102,7 +109,8 @@ export class Services {
     if (settings.once && from) return;
     const { image } = sandbox.plan;
     const title = `The service ${name}`;
-    const daemon = new Daemon(sandbox, commandOf(service, image), title);
+    const command = commandOf(service, image);
+    const daemon = new Daemon(sandbox, command, title);
     service.daemon = daemon;
     const health = settings.healthcheck ?? (image.health && healthOf(image.health));
     if (settings.once) {
@@ -115,7 +123,7 @@ export class Services {
         .filter((each) => (each.address ?? address) === address)
         .map(({ port }) => port);
     if (health) await awaitHealth(sandbox, health, title, { daemon, signal });
-    else
+    else if (!onlyWaits(command))
       await eventually(async () => daemon.hasEnded || (await listening()).length > 0, PATIENCE_MS, {
         daemon,
         signal,
@@ -136,6 +144,13 @@ export class Services {
 
   #link(from: Sandbox, { address, sandbox }: RunningService, port: number): void {
     forward(from, `${address}:${port}`, () => sandbox.tunnel({ dial: `${address}:${port}` }));
+  }
+
+  /** Makes them the services of a sandbox, which can reach them and with which they end. */
+  belongTo(sandbox: Sandbox): void {
+    sandbox.companions.push(this);
+    sandbox.services = this.sandboxes;
+    this.admit(sandbox);
   }
 
   /** Lets a sandbox reach the services. It must have been started with their host names. */

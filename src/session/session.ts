@@ -23,7 +23,7 @@ export interface SessionOptions extends Pick<GradingOptions, "inspect"> {
   team?: Team;
   agentName?: string;
   /** How to start the sandbox. Without this none is started, and the caller provides each submission. */
-  sandbox?: Pick<TaskSandboxOptions, "id" | "ttl">;
+  sandbox?: Pick<TaskSandboxOptions, "id" | "ttl" | "from">;
   /** Whether to start the grader's container while the agent works. */
   warmsGrader?: boolean;
   /** Called once the session, or a fork of it, has started. */
@@ -102,8 +102,8 @@ export class Session implements AsyncDisposable {
     if (!sandbox) return undefined;
     const onConnection = (decision: object) => this.trace("network.connection", decision);
     const starting = this.task.containers?.startSandbox(this.#stepIndex, {
-      ...sandbox,
       from,
+      ...sandbox,
       onConnection,
       signal,
     });

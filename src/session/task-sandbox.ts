@@ -6,10 +6,11 @@ import { NO_PRIVATE_FILES } from "../image/private-volume.js";
 import { WRITABLE } from "../image/reusable-image.js";
 import { variablesOf } from "../image/variables.js";
 import { gradingNeedsSandbox, type PlanStep } from "../plan/task-plan.js";
-import { DEFAULT_PATH } from "../sandbox/backend.js";
+import { DEFAULT_PATH, storageOf } from "../sandbox/backend.js";
 import type { ContainerPlan } from "../sandbox/container.js";
 import { startUp } from "../sandbox/daemon.js";
 import { mirrorLoopback } from "../sandbox/forward.js";
+import type { SandboxHost } from "../sandbox/pool.js";
 import { usesProxy } from "../sandbox/proxy.js";
 import { containerPlanOf, ROOT, Sandbox, type SandboxSpec } from "../sandbox/sandbox.js";
 import { Snapshot } from "../sandbox/snapshot.js";
@@ -19,17 +20,17 @@ import { beginStep } from "./begin-step.js";
 import type { BuiltTask } from "./built-task.js";
 import { chooseGrading } from "./choose-grading.js";
 import { placeCopies } from "./place-copies.js";
-import { Services, serviceHostsOf } from "./services.js";
+import { type SavedContainers, Services, serviceHostsOf } from "./services.js";
 
 /** The files of a task's containers at one moment, by service name. The agent's container is `main`. */
 export interface TaskSnapshot extends AsyncDisposable {
-  containers: ReadonlyMap<string, Snapshot>;
+  containers: SavedContainers;
 }
 
 export interface TaskSandboxOptions extends Pick<SandboxSpec, "id" | "ttl" | "signal"> {
   onConnection?(decision: object): void;
   /** For a fork: the files that it starts with. */
-  from?: TaskSnapshot;
+  from?: Pick<TaskSnapshot, "containers">;
 }
 
 /** Describes the agent's container, which has the task's image and nothing private. */
@@ -69,8 +70,9 @@ export async function startAgentSandbox(
 ): Promise<Sandbox> {
   const { startup, network, worktree, seed, emptyFolders } = built.plan.sandbox;
   const { signal } = options;
-  const path = startup?.env.PATH ?? variablesOf(built.agentImage).PATH ?? DEFAULT_PATH;
-  const env = { ...startup?.env, PATH: `${path}:${GUEST_PROGRAMS}` };
+  const given = { ...startup?.env, ...built.plan.sandbox.env };
+  const path = given.PATH ?? variablesOf(built.agentImage).PATH ?? DEFAULT_PATH;
+  const env = { ...given, PATH: `${path}:${GUEST_PROGRAMS}` };
   const spec = { ...agentContainerOf(built), network, hosts: hostsOf(built), env, ...options };
   const snapshot = from?.containers.get(MAIN);
   if (snapshot) return snapshot.start(spec);
@@ -108,8 +110,7 @@ export class TaskSandbox {
         : undefined;
     try {
       const [sandbox, services] = await Promise.all([starting, serving]);
-      if (services) sandbox.companions.push(services);
-      services?.admit(sandbox);
+      services?.belongTo(sandbox);
       if (startup) {
         sandbox.useNetwork(startup.network);
         await startUp(sandbox, startup, "The environment", signal);
@@ -180,20 +181,27 @@ export class TaskSandbox {
     };
   }
 
-  /** Saves the files of every container. Any number of forks can start from the result. */
-  async snapshot(signal?: AbortSignal): Promise<TaskSnapshot> {
-    const { host, plan } = this.built;
-    const containers = new Map<string, Snapshot>();
-    const release = async () => {
-      await Promise.all([...containers.values()].map((snapshot) => snapshot[Symbol.asyncDispose]()));
-    };
-    try {
-      for (const [name, each] of [[MAIN, this.sandbox] as const, ...(this.services?.sandboxes ?? [])])
-        containers.set(name, await Snapshot.take(host, each, plan.sandbox.storage, { signal }));
-    } catch (error) {
-      await release();
-      throw error;
-    }
-    return { containers, [Symbol.asyncDispose]: release };
+  snapshot(signal?: AbortSignal): Promise<TaskSnapshot> {
+    return snapshotContainers(this.built.host, this.sandbox, signal);
   }
+}
+
+/** Saves the files of a sandbox and of its services. Any number of forks can start from the result. */
+export async function snapshotContainers(
+  host: SandboxHost,
+  sandbox: Sandbox,
+  signal?: AbortSignal,
+): Promise<TaskSnapshot> {
+  const containers = new Map<string, Snapshot>();
+  const release = async () => {
+    await Promise.all([...containers.values()].map((snapshot) => snapshot[Symbol.asyncDispose]()));
+  };
+  try {
+    for (const [name, each] of [[MAIN, sandbox] as const, ...sandbox.services])
+      containers.set(name, await Snapshot.take(host, each, storageOf(each.plan.resources), { signal }));
+  } catch (error) {
+    await release();
+    throw error;
+  }
+  return { containers, [Symbol.asyncDispose]: release };
 }

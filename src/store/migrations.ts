@@ -1,6 +1,7 @@
 import { type Kysely, sql } from "kysely";
 import { ProctorError } from "../errors.js";
 import { addFleet } from "./migrations/add-fleet.js";
+import { addSnapshots } from "./migrations/add-snapshots.js";
 import { createTables } from "./migrations/create-tables.js";
 import type { Dialect, Migration } from "./migrations/types.js";
 import { POSTGRES_SCHEMA, type Tables } from "./tables.js";
@@ -15,7 +16,7 @@ const BEGIN = {
 };
 
 /** The schema's version is how many of these a store has had. Add to the end; never change one. */
-export const MIGRATIONS: readonly Migration[] = [createTables, addFleet];
+export const MIGRATIONS: readonly Migration[] = [createTables, addFleet, addSnapshots];
 
 /** Brings a store up to date, all or nothing, while other processes wait their turn. */
 export function migrate(

@@ -1,21 +1,35 @@
 import { type SelectQueryBuilder, sql } from "kysely";
 import { z } from "zod";
+import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { Page } from "./attempts.js";
-import { type Db, insertAll, now, transact } from "./database.js";
+import { type Db, insertAll, now, transact, written } from "./database.js";
 import type { Tables } from "./tables.js";
 import { checkQuota } from "./tokens.js";
 import { liveWorkers } from "./workers.js";
+
+export const Labels = z
+  .record(z.string().regex(/^\w[\w./-]{0,62}$/), z.string().max(256))
+  .refine(
+    (labels) => Object.keys(labels).length <= LIMITS.labels,
+    `must have at most ${LIMITS.labels} entries`,
+  )
+  .describe("The caller's own notes, by which sandboxes can be listed.");
 
 export const Placement = z.object({
   id: z.string(),
   kind: z.enum(["sandbox", "bridge"]),
   task: z.string().optional(),
   image: z.string().optional(),
+  labels: Labels.optional(),
+  expiresAt: z.string().optional(),
   worker: z.string(),
   createdAt: z.string(),
 });
 export type Placement = z.output<typeof Placement>;
+
+export const hasLabels = ({ labels = {} }: Placement, wanted: Record<string, string>): boolean =>
+  Object.entries(wanted).every(([name, value]) => labels[name] === value);
 
 const live = (db: Db) => db.selectFrom("sandboxes").where("worker", "in", liveWorkers(db).select("id"));
 
@@ -60,6 +74,17 @@ export class Placements {
       if (reserved.length > 0) await db.deleteFrom("sandboxes").where("id", "in", reserved).execute();
       await insertAll(db, "sandboxes", rows);
     });
+  }
+
+  async noteExpiry(id: string, expiresAt: string | undefined): Promise<void> {
+    const row = await this.db
+      .selectFrom("sandboxes")
+      .select("record_json")
+      .where("id", "=", id)
+      .executeTakeFirst();
+    if (!row?.record_json) return;
+    const record_json = JSON.stringify({ ...JSON.parse(row.record_json), expiresAt });
+    await written(this.db.updateTable("sandboxes").set({ record_json }).where("id", "=", id).execute());
   }
 
   async end(ids: string[]): Promise<void> {

@@ -7,6 +7,7 @@ import { Placements } from "./placements.js";
 import type { Postgres } from "./postgres.js";
 import type { SharedItem } from "./records.js";
 import { Runs, type Tenure } from "./runs.js";
+import { Snapshots } from "./snapshots.js";
 import { Tokens } from "./tokens.js";
 import { Trace } from "./trace.js";
 import { blobOf, readTree } from "./tree-blob.js";
@@ -33,6 +34,8 @@ export class Store {
   /** @internal */
   readonly placements: Placements;
   /** @internal */
+  readonly snapshots: Snapshots;
+  /** @internal */
   readonly backlog: Backlog;
   /** @internal */
   readonly postgres: Postgres | undefined;
@@ -52,6 +55,7 @@ export class Store {
     this.tokens = new Tokens(db);
     this.workers = new Workers(db);
     this.placements = new Placements(db);
+    this.snapshots = new Snapshots(db);
     this.backlog = new Backlog(db);
   }
 

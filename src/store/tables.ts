@@ -82,6 +82,16 @@ export interface Tables {
     created_at: string;
     record_json: string | null;
   };
+  /** `owner` is a named token, or empty. One that is unfinished has no name and no record. */
+  snapshots: {
+    id: string;
+    owner: string;
+    name: string | null;
+    created_at: string;
+    record_json: string | null;
+  };
+  /** Each part is gzip. */
+  snapshot_parts: { snapshot: string; position: number; content: Uint8Array };
   /** A named token's are called `TOKEN:NAME`. */
   environments: { name: string; settings_json: string };
   events: { id: Generated<number>; subject: string; type: string; data_json: string; at: string };

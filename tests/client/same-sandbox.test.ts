@@ -1,5 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
+import { readFileSync } from "node:fs";
 import { buffer, text } from "node:stream/consumers";
 import { finished, pipeline } from "node:stream/promises";
 import { beforeAll, describe, expect, test } from "vitest";
@@ -9,7 +10,7 @@ import { LIMITS, MiB } from "../../src/limits.js";
 import { readArchive } from "../../src/tree/read-archive.js";
 import { openApi } from "../support/api.js";
 import { openProctor } from "../support/control-plane.js";
-import { tarOf, taskFolder } from "../support/folders.js";
+import { folderOf, tarOf, taskFolder } from "../support/folders.js";
 
 const { proctor } = await openProctor();
 const client = new ProctorClient({ url: (await openApi(proctor)).url, token: "secret" });
@@ -32,6 +33,55 @@ describe.each([
     return () => sandbox.close();
   });
   const printed = async (command, options = {}) => (await sandbox.exec(command, options)).stdout;
+
+  test("lists and removes files, and copies folders in and out", async () => {
+    const local = folderOf({ "a b/.git/é": "text", near: { link: "a b" }, far: { link: "/etc/passwd" } });
+    await sandbox.files.upload(local, "/tmp/copied");
+    expect(await sandbox.files.list("/tmp/copied")).toMatchObject([
+      { name: "a b", type: "folder", modifiedAt: expect.stringMatching(/^2\d{3}-/) },
+      { name: "far", type: "link", target: "/etc/passwd" },
+      { name: "near", type: "link" },
+    ]);
+    expect(await sandbox.files.list("/tmp/copied/near/.git", { user: "root" })).toMatchObject([
+      { name: "é", type: "file", size: 4, mode: 0o644 },
+    ]);
+    const back = folderOf();
+    expect(await sandbox.files.download("/tmp/copied", back)).toEqual(["far"]);
+    expect(readFileSync(`${back}/near/.git/é`, "utf8")).toBe("text");
+
+    await expect(sandbox.files.remove("/tmp/copied")).rejects.toThrow("not empty");
+    await expect(sandbox.files.remove("/etc/passwd")).rejects.toMatchObject({ code: "forbidden" });
+    await expect(sandbox.files.list("/etc/passwd")).rejects.toMatchObject({ code: "bad_request" });
+    await sandbox.files.remove("/tmp/copied", { recursive: true, user: "root" });
+    await expect(sandbox.files.remove("/tmp/copied")).rejects.toMatchObject({ code: "not_found" });
+  });
+
+  test("keeps a background process running between connections, and replays its output", async () => {
+    const { id } = await sandbox.processes.start(
+      "trap 'echo bye >&2; exit 7' TERM; while read line; do echo got $line; done",
+    );
+    const first = await sandbox.processes.attach(id);
+    first.stdin.write("one\n");
+    expect(String((await once(first.stdout, "data"))[0])).toBe("got one\n");
+    first.detach();
+    await expect(first.exited).rejects.toMatchObject({ code: "cancelled" });
+    first.stdin.destroy();
+
+    const second = await sandbox.processes.attach(id, { offset: first.offset });
+    second.stdin.write("two\n");
+    expect(String((await once(second.stdout, "data"))[0])).toBe("got two\n");
+    second.signal("SIGTERM");
+    expect((await second.exited).exitCode).toBe(7);
+
+    const late = await sandbox.processes.attach(id);
+    expect(await Promise.all([text(late.stdout), text(late.stderr)])).toEqual([
+      "got one\ngot two\n",
+      "bye\n",
+    ]);
+    expect(await sandbox.processes.list()).toMatchObject([{ id, tty: false, exit: { exitCode: 7 } }]);
+    await expect(sandbox.processes.attach("process-0")).rejects.toMatchObject({ code: "not_found" });
+    await expect(sandbox.processes.start("true", { cwd: "/absent" })).rejects.toThrow("does not exist");
+  });
 
   test("gives a failing command as a result, with its options applied", async () => {
     const options = { cwd: "/tmp", env: { WORD: "é &=" }, user: "root", stdin: "in😀" };

@@ -3,14 +3,16 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { connect as connectPlain } from "node:net";
 import { afterAll, expect, test } from "vitest";
+import { ProctorClient } from "../../src/client/index.js";
 import { Links, linkServerOptions, newLinkKey } from "../../src/fleet/link.js";
 import { listenOn } from "../../src/http-server.js";
 import { serve } from "../../src/index.js";
 import { apiAt, newClient, openApi } from "../support/api.js";
 import { startCli } from "../support/cli.js";
 import { openCluster, openHead, soon, startWorker } from "../support/fleet.js";
-import { taskFolder } from "../support/folders.js";
+import { folderOf, taskFolder } from "../support/folders.js";
 import { plainServerImage } from "../support/images.js";
+import { overWebSocket, startInnerServer } from "../support/inner-server.js";
 
 const cluster = await openCluster();
 const url = await cluster.database();
@@ -23,6 +25,37 @@ afterAll(() => Promise.all([...workers, ...heads].map((each) => each.close())));
 const [one, other] = [await openApi(heads[0]), await openApi(heads[1])];
 const { id: task } = await one.post("tasks", execFileSync("tar", ["-c", "-C", taskFolder(), "."]));
 const remove = (...ids) => Promise.all(ids.map((id) => one.send("DELETE", `sandboxes/${id}`)));
+
+test("builds, terminals, ports, links, changes and snapshots work through a server that has no engine", async () => {
+  const [first, second] = [one, other].map(({ url }) => new ProctorClient({ url, token: "secret" }));
+  const { image } = await first.buildImage(folderOf({ Dockerfile: "FROM proctor/base\nENV BUILT=yes" }));
+  const sandbox = await second.startSandbox({ image });
+  expect((await sandbox.exec("echo $BUILT $(stty size) | tee /tmp/kept", { tty: true })).stdout).toBe(
+    "yes 24 80\r\n",
+  );
+  await startInnerServer(sandbox);
+  const port = sandbox.port(8000);
+  for (const [base, headers] of [
+    [port.url, port.headers],
+    [await sandbox.createLink(8000), {}],
+  ]) {
+    const { answer, saw, socket } = await overWebSocket(new URL("socket", base), headers, "far");
+    socket.destroy();
+    expect([answer, saw.filter((name) => /authorization|proctor/.test(name))]).toEqual(["FAR", []]);
+  }
+  await second.updateSandbox(sandbox, { ttl: 9000 });
+  expect((await first.sandboxes().next()).value.expiresAt).toBe(sandbox.expiresAt);
+
+  const { id } = await second.snapshotSandbox(sandbox, { name: "far" });
+  await sandbox.close();
+  await using restored = await first.startSandbox({ snapshot: "far" });
+  expect(String(await restored.files.read("/tmp/kept"))).toBe("yes 24 80\n");
+  await second.deleteSnapshot("far");
+  expect(await workers[0].proctor.engine.images.inspect(`proctor/saved:${id}-0`)).toBeUndefined();
+  await expect(first.startSandbox({ image: `proctor/saved:${id}-0` })).rejects.toMatchObject({
+    code: "image_missing",
+  });
+});
 
 test("a sandbox made through one server is worked in, forked and graded through another", async () => {
   const { id, prompt } = await one.post("sandboxes", { task });

@@ -38,9 +38,12 @@ interface Visit extends BrowserContextOptions {
   failing?: RegExp;
 }
 
+export const launchChromium = async () =>
+  chromium.launch({ executablePath: await findChromium(), args: OFFLINE });
+
 /** One Chromium for a test file. */
 export async function openBrowser() {
-  const browser = await chromium.launch({ executablePath: await findChromium(), args: OFFLINE });
+  const browser = await launchChromium();
   afterAll(() => browser.close());
 
   /** A fresh profile. Its test fails on any breach of the policy, error, pop-up or request to another origin. */
