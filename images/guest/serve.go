@@ -135,6 +135,10 @@ func deliver(target *command, f frame) {
 		target.input.end()
 	case frameKill:
 		target.cancel()
+	case frameSignal:
+		target.signal(f.payload)
+	case frameResize:
+		target.resize(f.payload)
 	case frameExpire:
 		if target.deadline != nil {
 			target.deadline.Reset(0)
