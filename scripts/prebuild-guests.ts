@@ -2,12 +2,12 @@
 
 import { findEngine } from "../src/engine/discovery.js";
 import { thisHost } from "../src/engine/host.js";
-import { compileGuest, PREBUILT } from "../src/image/guest-binary.js";
+import { compileGuest, GUEST_ARCHITECTURES, PREBUILT } from "../src/image/guest-binary.js";
 
 const host = thisHost();
 // Stdout is for the name of the tarball.
 const log = (line: string) => console.error(line);
 const builder = async () => ({ engine: await findEngine(host, log), log });
 
-for (const architecture of ["amd64", "arm64"])
+for (const architecture of GUEST_ARCHITECTURES)
   await compileGuest(PREBUILT, architecture, { host, log, builder });

@@ -12,5 +12,5 @@ export async function setup({ stop, json }: { stop?: boolean; json?: boolean }):
   }
   const { info } = await setUp(thisHost(), note);
   if (json) printJson({ engine: info });
-  else print(`Ready: Docker ${info.version} at ${info.host} (${info.source}).`);
+  else print(`Ready: ${info.product} ${info.version} at ${info.host} (${info.source}).`);
 }

@@ -13,11 +13,12 @@ import { type Rollout, ungraded } from "../store/records.js";
 import { isOpen } from "../store/rollout-rows.js";
 import type { Store } from "../store/store.js";
 import { unlessAborted } from "../unless-aborted.js";
+import { imagePinsOf } from "./image-pins.js";
 import { Inputs } from "./inputs.js";
 import type { RolloutGroup, RunSpec } from "./run-spec.js";
 
 /** The error codes that are worth a retry. Other infrastructure failures would only recur. */
-const RETRIED = ["engine_failed", "sandbox_lost", "model_failed", "at_capacity", "internal"];
+const RETRIED = ["engine_failed", "sandbox_lost", "model_failed", "at_capacity", "image_missing", "internal"];
 
 /** A rollout that outlives this many holders may be what kills them, so its retries count from then on. */
 const EXCUSED_LOSSES = 3;
@@ -85,7 +86,9 @@ export class TeamRunner {
     const layer =
       typeof agent === "object" && !isAgentObject(agent) && "preset" in agent ? layerOf(agent) : undefined;
     const key = `${plan.id} ${layer?.package}`;
-    const build = this.#builds.get(key) ?? buildTask(this.runtime, plan, { reuse: this.spec.reuse, layer });
+    const pins = imagePinsOf(this.runtime.store.trace, this.run);
+    const build =
+      this.#builds.get(key) ?? buildTask(this.runtime, plan, { reuse: this.spec.reuse, layer, pins });
     this.#builds.set(key, build);
     return build;
   }
@@ -154,8 +157,9 @@ export class TeamRunner {
       if (isOurs && ((await this.#isExcused(error, signal)) || lostHolder)) excused++;
       if (isOurs && RETRIED.includes(error.code) && tries - excused <= this.spec.retries) {
         store.trace.add(this.run, "dispatch.retrying", { rollout: id, error });
-        // The engine may have lost an image, or the holder may have died during a build.
-        if (error.code === "engine_failed" || losses() > lossesBefore) this.#builds.clear();
+        // The engine may have lost an image, a registry may be back, or the holder may have died during a build.
+        if (["engine_failed", "image_missing"].includes(error.code) || losses() > lossesBefore)
+          this.#builds.clear();
         await sleep(backOffMs(tries - excused, { firstMs: 600 }), undefined, { signal });
         continue;
       }

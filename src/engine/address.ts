@@ -22,9 +22,14 @@ function readJson(path: string): Record<string, unknown> | undefined {
   }
 }
 
+export function dockerConfigFolder({ env, home }: Host): string {
+  return env.DOCKER_CONFIG || join(home, ".docker");
+}
+
 /** The engine that the user chose, by DOCKER_HOST or a Docker context. No other may stand in for it. */
-export function chosenAddress({ env, home }: Host): EngineAddress | undefined {
-  const config = env.DOCKER_CONFIG || join(home, ".docker");
+export function chosenAddress(machine: Host): EngineAddress | undefined {
+  const { env } = machine;
+  const config = dockerConfigFolder(machine);
   if (env.DOCKER_HOST) {
     const secure = env.DOCKER_TLS_VERIFY || env.DOCKER_TLS;
     const certificates = secure ? env.DOCKER_CERT_PATH || config : undefined;

@@ -44,7 +44,23 @@ function connectionOptions({ host, certificates }: EngineAddress): Docker.Docker
   return { ...tls, protocol: "https", host: url.hostname, port: url.port || 2376 };
 }
 
-/** @internal Opens a client that speaks the API version which the engine says it has. */
+/** The newest version of the API that Proctor is tested with, which is that of Docker 28. */
+const TESTED_API = "1.51";
+
+/** The tested version, or the nearest one that an engine has. Later versions remove what earlier ones deprecated. */
+export function apiVersionFor({
+  ApiVersion,
+  MinAPIVersion,
+}: {
+  ApiVersion: string;
+  MinAPIVersion?: string;
+}): string {
+  const isBefore = (one: string, other: string) => one.localeCompare(other, "en", { numeric: true }) < 0;
+  if (isBefore(ApiVersion, TESTED_API)) return ApiVersion;
+  return MinAPIVersion && isBefore(TESTED_API, MinAPIVersion) ? MinAPIVersion : TESTED_API;
+}
+
+/** @internal */
 export async function openClient(
   address: EngineAddress,
 ): Promise<{ docker: Docker; about: Docker.DockerVersion }> {
@@ -56,7 +72,7 @@ export async function openClient(
   const options = { ...connection, agent };
   const about = await new Docker({ ...options, timeout: 10_000 }).version();
   if (typeof about.ApiVersion !== "string") throw new Error("what answers there is not a Docker engine");
-  return { docker: new Docker({ ...options, version: `v${about.ApiVersion}` }), about };
+  return { docker: new Docker({ ...options, version: `v${apiVersionFor(about)}` }), about };
 }
 
 export function statusOf(error: unknown): number | undefined {

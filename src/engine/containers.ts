@@ -1,9 +1,10 @@
 import { randomBytes } from "node:crypto";
+import { createInterface } from "node:readline";
 import type { Duplex, Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import type Docker from "dockerode";
 import pLimit from "p-limit";
-import { ProctorError } from "../errors.js";
+import { messageOf, ProctorError } from "../errors.js";
 import { unlessAborted } from "../unless-aborted.js";
 import { engineCall, statusOf, unlessMissing } from "./client.js";
 import { hasDefaultBridge } from "./default-bridge.js";
@@ -48,21 +49,29 @@ export interface AttachedContainer {
   socket: Duplex;
 }
 
+interface EngineFacts {
+  product: string;
+  cpus: number;
+  unenforced: string[];
+}
+
 // More at once is no faster, and many at once make the engine lose track of its shims.
 const STARTS_AT_ONCE = 6;
 const REMOVALS_AT_ONCE = 4;
 const EXIT_PATIENCE_MS = 3000;
+const KILLED = 137;
+const UNKNOWN_RUNTIME = /(unknown|invalid) runtime/i;
 
 export class Containers {
   readonly #docker: Docker;
-  readonly #cpus: number;
+  readonly #engine: EngineFacts;
   readonly #starts = pLimit(STARTS_AT_ONCE);
   readonly #removals = pLimit(REMOVALS_AT_ONCE);
 
   /** @internal */
-  constructor(docker: Docker, cpus: number) {
+  constructor(docker: Docker, engine: EngineFacts) {
     this.#docker = docker;
-    this.#cpus = cpus;
+    this.#engine = engine;
   }
 
   /** Starts a container which removes itself once its stdin closes and it exits. */
@@ -72,7 +81,11 @@ export class Containers {
       if (spec.bridged) await this.#requireBridge();
       const container = await engineCall(
         "create a container",
-        this.#docker.createContainer(this.#optionsOf(spec)),
+        this.#docker.createContainer(this.#optionsOf(spec)).catch((error) => {
+          if (!spec.runtime || !UNKNOWN_RUNTIME.test(messageOf(error))) throw error;
+          const message = `The engine has no runtime ${spec.runtime}. Correct environment.runtime, or register that runtime with the engine.`;
+          throw new ProctorError("bad_task", message, { cause: error });
+        }),
       );
       let socket: Duplex | undefined;
       try {
@@ -102,6 +115,7 @@ export class Containers {
   }
 
   #optionsOf(spec: ContainerSpec): Docker.ContainerCreateOptions {
+    const { cpus, unenforced } = this.#engine;
     const body: Docker.ContainerCreateOptions = {
       Image: spec.image,
       Entrypoint: spec.entrypoint,
@@ -134,8 +148,8 @@ export class Containers {
         CapAdd: spec.capabilities,
         SecurityOpt: spec.allowsSetuid ? [] : ["no-new-privileges"],
         ShmSize: spec.shm,
-        // The engine refuses a limit above what it has, which would limit nothing anyway.
-        NanoCpus: Math.round(Math.min(spec.cpus, this.#cpus) * 1e9),
+        // The engine refuses a limit on CPU that it cannot enforce, or that is above what it has.
+        NanoCpus: unenforced.includes("cpus") ? 0 : Math.round(Math.min(spec.cpus, cpus) * 1e9),
         Memory: spec.memory,
         MemorySwap: spec.memory,
         PidsLimit: spec.pids,
@@ -188,17 +202,55 @@ export class Containers {
       .finally(() => clearTimeout(timer));
   }
 
-  /** The size of the files that differ from its image. A sparse file counts in full, as it would in a snapshot. */
+  /** The size of the files that differ from its image. With the containerd store, holes are not counted. */
   async changedBytes(id: string): Promise<number> {
     const inspecting = this.#docker.getContainer(id).inspect({ size: true } as object);
     return ((await engineCall("measure a container", inspecting)) as { SizeRw?: number }).SizeRw ?? 0;
+  }
+
+  /** Whether the engine sees a file among a container's own. */
+  async hasFile(id: string, path: string): Promise<boolean> {
+    const changes = await engineCall("list a container's changes", this.#docker.getContainer(id).changes());
+    return (changes as { Path: string }[] | null)?.some(({ Path }) => Path === path) ?? false;
+  }
+
+  /** The kernel counts periods only for a cgroup that has a quota. Podman does not report them. */
+  async hasCpuQuota(id: string): Promise<boolean> {
+    const stats = await this.#docker
+      .getContainer(id)
+      .stats({ stream: false })
+      .catch(() => undefined);
+    return Boolean(stats?.cpu_stats?.throttling_data?.periods);
+  }
+
+  /** For a container that has just ended: its exit status, and whether it had run out of memory. */
+  async ending(id: string): Promise<{ status?: number; isOutOfMemory: boolean }> {
+    const filters = { container: [id], event: ["oom", "die"] };
+    const abortSignal = AbortSignal.timeout(EXIT_PATIENCE_MS);
+    // The engine replays its latest events, and then sends new ones.
+    const input = await this.#docker.getEvents({ since: 1, filters, abortSignal });
+    const ending: { status?: number; isOutOfMemory: boolean } = { isOutOfMemory: false };
+    try {
+      for await (const line of createInterface({ input })) {
+        const { Action, Actor } = JSON.parse(line);
+        if (Action === "oom") ending.isOutOfMemory = true;
+        else ending.status = Number(Actor.Attributes.exitCode);
+        // The two events come in either order, and only a kill can be for memory.
+        if (ending.status !== undefined && (ending.status !== KILLED || ending.isOutOfMemory)) break;
+      }
+    } catch (error) {
+      if (!abortSignal.aborted) throw error;
+    } finally {
+      (input as Readable).destroy();
+    }
+    return ending;
   }
 
   /** Makes an image of a container's files, but for its mounts. The container is paused meanwhile. */
   async commit(id: string): Promise<{ id: string; name: string }> {
     const [repo, tag] = ["proctor/snapshot", randomBytes(12).toString("hex")];
     const request = {
-      _query: { container: id, repo, tag },
+      _query: { container: id, repo, tag, pause: true },
       _body: { Labels: ownedLabels({ [SNAPSHOT]: tag }) },
     };
     const made = await engineCall("take a snapshot", this.#docker.getContainer(id).commit(request));
@@ -207,7 +259,7 @@ export class Containers {
 
   /** Fills a volume through a container of `image` that never starts: from a tar, or with a folder of the image. */
   async fillVolume(volume: string, image: string, content: Readable | string): Promise<void> {
-    // The engine copies what an image has at a mount into a volume that is empty.
+    // When Docker creates a container, it copies what the image has at a mount into a volume that is empty.
     const path = typeof content === "string" ? content : "/volume";
     const copier = await engineCall(
       "create a container",
@@ -220,8 +272,9 @@ export class Containers {
       }),
     );
     try {
+      // Podman would otherwise give every file to the image's user.
       if (typeof content !== "string")
-        await engineCall("fill a volume", copier.putArchive(content, { path }));
+        await engineCall("fill a volume", copier.putArchive(content, { path, copyUIDGID: false }));
     } finally {
       await this.remove(copier.id);
     }
@@ -229,7 +282,8 @@ export class Containers {
 
   /** Removes what a dead process left. A running sandbox needs none of this: it ends with its pipe. */
   async sweep(): Promise<void> {
-    const filters = { label: [OWNER], status: ["created", "exited", "dead"] };
+    const status = ["created", "exited", this.#engine.product === "Podman" ? "stopped" : "dead"];
+    const filters = { label: [OWNER], status };
     const idle = await engineCall("list containers", this.#docker.listContainers({ all: true, filters }));
     // A user's container inherits the owner label from an image of ours, but has no role.
     const left = idle.filter(

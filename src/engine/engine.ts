@@ -1,7 +1,7 @@
 import { readFile } from "node:fs/promises";
 import type Docker from "dockerode";
 import type { EngineAddress } from "./address.js";
-import { openClient } from "./client.js";
+import { apiVersionFor, openClient } from "./client.js";
 import { Containers } from "./containers.js";
 import type { Host } from "./host.js";
 import { onceOnHost } from "./host-lock.js";
@@ -13,7 +13,9 @@ export interface EngineInfo {
   host: string;
   /** What pointed to this engine. */
   source: string;
+  product: "Docker" | "Podman";
   version: string;
+  /** The version of the API that Proctor speaks with it. */
   apiVersion: string;
   /** In Go's spelling, such as `amd64`. */
   architecture: string;
@@ -21,7 +23,7 @@ export interface EngineInfo {
   memory: number;
   /** How many processes and threads its machine can have. */
   pids: number;
-  /** Limits that this engine cannot enforce. */
+  /** Limits that this engine says it cannot enforce. It may fail to enforce others too. */
   unenforced: string[];
 }
 
@@ -47,13 +49,14 @@ export class Engine {
     readonly host: Host,
     readonly info: EngineInfo,
     docker: Docker,
-    hasBuildKit: boolean,
     /** @internal */
     readonly confinement: Confinement,
+    /** @internal Whether it keeps images in containerd, where one name can stand for several platforms. */
+    readonly hasContainerdStore: boolean,
   ) {
     this.#docker = docker;
-    this.containers = new Containers(docker, info.cpus);
-    this.images = new Images(docker, hasBuildKit);
+    this.containers = new Containers(docker, info);
+    this.images = new Images(docker, host, info.product === "Docker");
     this.volumes = new Volumes(docker);
   }
 
@@ -65,8 +68,9 @@ export class Engine {
     const info: EngineInfo = {
       host: address.host,
       source: address.source,
+      product: about.Components?.some(({ Name }) => Name.includes("Podman")) ? "Podman" : "Docker",
       version: about.Version,
-      apiVersion: about.ApiVersion,
+      apiVersion: apiVersionFor(about),
       architecture: about.Arch,
       cpus: system.NCPU,
       memory: system.MemTotal,
@@ -76,9 +80,9 @@ export class Engine {
         FEWEST_PIDS,
       unenforced: Object.entries(enforced).flatMap(([limit, works]) => (works === false ? [limit] : [])),
     };
-    const isPodman = about.Components?.some(({ Name }) => Name.includes("Podman")) ?? false;
     const confinement = { options: system.SecurityOptions ?? [], runtime: system.DefaultRuntime ?? "runc" };
-    return new Engine(host, info, docker, !isPodman, confinement);
+    const hasContainerdStore = String(system.DriverStatus).includes("io.containerd.snapshotter");
+    return new Engine(host, info, docker, confinement, hasContainerdStore);
   }
 
   answers(): Promise<boolean> {

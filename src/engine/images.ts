@@ -1,15 +1,22 @@
+import { randomBytes } from "node:crypto";
 import type { Readable } from "node:stream";
 import type Docker from "dockerode";
-import { messageOf, ProctorError } from "../errors.js";
+import { ProctorError } from "../errors.js";
 import { engineCall, statusOf, unlessMissing } from "./client.js";
 import { hasDefaultBridge } from "./default-bridge.js";
+import type { Host } from "./host.js";
 import type { Log } from "./host-program.js";
-import { isImageName } from "./image-name.js";
+import { familiarName, isImageName, repositoryOf } from "./image-name.js";
 import { isAbandoned, type Labels, OWNER, ownedLabels, SNAPSHOT } from "./labels.js";
 import { followProgress } from "./progress.js";
+import { pull } from "./pull.js";
 
 export interface ImageInfo {
   id: string;
+  /** In Go's spelling, such as `amd64`. It is empty if the engine has no files of the image for its own platform. */
+  architecture: string;
+  /** The names by digest under which a registry may have it. */
+  digests: string[];
   /** The image's USER, or "" for root. */
   user: string;
   workdir: string;
@@ -31,20 +38,31 @@ export interface BuildSpec {
   /** A tar that holds the Dockerfile too. */
   context: Readable;
   args: Record<string, string>;
+  /** The default is the engine's own. */
+  platform?: string;
   /** Words an instruction for the log, or hides it. */
   describe(instruction: string): string | undefined;
   /** Seconds. */
   timeout: number;
 }
 
+/**
+ * With the containerd store, a build asks a name's registry before it looks for a local image, and the API has no
+ * setting against that. Nothing can listen on port 0, so for a name here that question fails at once, on the engine.
+ */
+const LOCAL_ONLY = "127.0.0.1:0/proctor/parent";
+const DAY_MS = 86_400_000;
+
 export class Images {
   /** @internal Set by a backend that keeps images in use for sandboxes to come. It lets go of those. */
   releaseIdle: (() => Promise<void>) | undefined;
   readonly #docker: Docker;
+  readonly #host: Host;
   readonly #hasBuildKit: boolean;
 
   /** @internal */
-  constructor(docker: Docker, hasBuildKit: boolean) {
+  constructor(docker: Docker, host: Host, hasBuildKit: boolean) {
+    this.#host = host;
     this.#docker = docker;
     this.#hasBuildKit = hasBuildKit;
   }
@@ -62,6 +80,8 @@ export class Images {
     const seconds = (nanoseconds?: number) => (nanoseconds ? nanoseconds / 1e9 : undefined);
     return {
       id: found.Id,
+      architecture: found.Architecture ?? "",
+      digests: (found.RepoDigests ?? []).map(familiarName),
       user: User ?? "",
       workdir: WorkingDir || "/",
       entrypoint: [Entrypoint ?? []].flat(),
@@ -83,27 +103,23 @@ export class Images {
     };
   }
 
-  async pull(name: string, log: Log): Promise<void> {
-    // Without a tag, the engine would pull every tag.
-    const reference = /[:@][^/]*$/.test(name) ? name : `${name}:latest`;
-    const problem = await this.#docker.pull(reference).then(
-      async (stream) => (await followProgress(stream, log))?.error,
-      (error) => messageOf(error).trim(),
-    );
-    if (problem === undefined) return;
-    const refused = /not found|unknown|denied|unauthorized|invalid reference/i.test(problem);
-    const advice = refused ? "\nIf it is private, `docker pull` it first: Proctor sends no credentials." : "";
-    throw new ProctorError("image_missing", `Could not pull ${name}: ${problem}${advice}`, {
-      blame: refused ? "task" : "infrastructure",
-    });
+  pull(name: string, log: Log, platform?: string): Promise<void> {
+    return pull(this.#docker, this.#host, name, platform, log);
+  }
+
+  /** Gives an image a temporary name, by which a build gets this very image and asks no registry. */
+  async localName(image: string): Promise<{ name: string } & AsyncDisposable> {
+    const name = `${LOCAL_ONLY}:${Date.now()}-${randomBytes(4).toString("hex")}`;
+    await this.tag(image, name);
+    return { name, [Symbol.asyncDispose]: () => this.remove(name).catch(() => {}) };
   }
 
   /** Makes an image from a tar of a root file system. */
-  async import(name: string, archive: Readable): Promise<void> {
+  async import(name: string, archive: Readable, platform?: string): Promise<void> {
     const changes = `LABEL ${OWNER}=${JSON.stringify(ownedLabels()[OWNER])}`;
     const stream = await engineCall(
       `import ${name}`,
-      this.#docker.importImage(archive, { repo: name, changes }),
+      this.#docker.importImage(archive, { repo: name, changes, ...(platform && { platform }) }),
     );
     const failed = await engineCall(
       `import ${name}`,
@@ -121,18 +137,15 @@ export class Images {
         t: spec.name,
         buildargs: spec.args,
         labels: ownedLabels(),
-        version: this.#hasBuildKit ? "2" : undefined,
+        ...(spec.platform && { platform: spec.platform }),
+        // Given as text, this would make dockerode open a session. That is deprecated, and only pulls need one.
+        ...(this.#hasBuildKit && { version: 2 as unknown as "2" }),
         // An engine without a bridge has no other way to reach a package index.
         networkmode: hasDefaultBridge(networks) ? undefined : "host",
         forcerm: true,
         abortSignal: deadline,
       });
-      try {
-        return await followProgress(stream, log, spec.describe);
-      } finally {
-        // dockerode closes the build's session on "end" alone, and an open one keeps Node alive.
-        if (!(stream as Readable).readableEnded) stream.emit("end");
-      }
+      return followProgress(stream, log, spec.describe);
     };
     const failed = await engineCall(`build ${spec.name}`, building()).catch((error) => {
       if (!deadline.aborted) throw error;
@@ -143,23 +156,41 @@ export class Images {
     }
     if (!failed) return;
     // The engine's own words repeat the whole command, which the step's name gives more clearly.
-    const status = /exit code: (\d+)/.exec(failed.error)?.[1];
+    const status = /exit (?:code:|status) (\d+)/.exec(failed.error)?.[1];
     const headline = failed.step && status ? `${failed.step}\nended with status ${status}` : failed.error;
     const message = `The build failed: ${headline}${failed.output ? `:\n${failed.output}` : ""}`;
     const blame = /no space left on device/i.test(message) ? "infrastructure" : "task";
     throw new ProctorError("build_failed", message, { blame });
   }
 
-  /** Each name of each image that Proctor made. */
+  /** Each name of each image that Proctor made, without the registry that Podman puts before it. */
   async list(): Promise<{ name: string; id: string; createdAt: number }[]> {
     const all = await engineCall("list images", this.#docker.listImages({ filters: { label: [OWNER] } }));
     return all.flatMap(({ Id, RepoTags, Created }) =>
-      (RepoTags ?? []).map((name) => ({ name, id: Id, createdAt: Created * 1000 })),
+      (RepoTags ?? []).map((name) => ({
+        name: familiarName(name.replace(/^localhost\//, "")),
+        id: Id,
+        createdAt: Created * 1000,
+      })),
     );
   }
 
-  /** Removes the snapshots of processes that have died. The engine refuses one that a container has. */
+  /** Removes what processes that have died left. The engine refuses an image that a container has. */
   async sweep(): Promise<void> {
+    await Promise.all([this.#sweepSnapshots(), this.#sweepLocalNames()]);
+  }
+
+  async #sweepLocalNames(): Promise<void> {
+    const filters = { reference: [LOCAL_ONLY] };
+    const all = await engineCall("list images", this.#docker.listImages({ filters }));
+    for (const name of all.flatMap(({ RepoTags }) => RepoTags ?? [])) {
+      const madeAt =
+        name.startsWith(`${LOCAL_ONLY}:`) && Number.parseInt(name.slice(LOCAL_ONLY.length + 1), 10);
+      if (madeAt && madeAt < Date.now() - DAY_MS) await this.remove(name).catch(() => {});
+    }
+  }
+
+  async #sweepSnapshots(): Promise<void> {
     const all = await engineCall("list images", this.#docker.listImages({ filters: { label: [SNAPSHOT] } }));
     for (const { Id, Labels, Created, RepoTags } of all) {
       const name = RepoTags?.find((each) => each.endsWith(`:${Labels[SNAPSHOT]}`));
@@ -171,7 +202,9 @@ export class Images {
   }
 
   async tag(image: string, name: string): Promise<void> {
-    await engineCall(`tag ${name}`, this.#docker.getImage(image).tag({ repo: name }));
+    const repo = repositoryOf(name);
+    const tag = name.slice(repo.length + 1) || "latest";
+    await engineCall(`tag ${name}`, this.#docker.getImage(image).tag({ repo, tag }));
   }
 
   async remove(name: string): Promise<void> {
@@ -190,7 +223,7 @@ export class Images {
     return (await engineCall(`save ${name}`, this.#docker.getImage(name).get())) as Readable;
   }
 
-  /** Reads a file out of an image that Proctor itself built, as a tar. */
+  /** Reads a file or a folder out of an image that Proctor itself built, as a tar. */
   async withArchive<T>(image: string, path: string, read: (archive: Readable) => Promise<T>): Promise<T> {
     const options = {
       Image: image,

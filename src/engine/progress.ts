@@ -34,7 +34,9 @@ interface ProgressRecord {
   aux?: unknown;
   stream?: string;
   status?: string;
-  progress?: string;
+  progressDetail?: { current?: number };
+  errorDetail?: { message?: string };
+  /** Podman gives some errors in this older field alone. */
   error?: string;
 }
 
@@ -47,6 +49,8 @@ export interface ProgressFailure {
 
 const TAIL_CHARACTERS = 4000;
 const STEP_NUMBER = /^\[[^\]]*\d+\/\d+\] /;
+const PODMAN_STEP = /^(?:\[\d+\/\d+\] )?STEP \d+(?:\/\d+)?: (.*)/s;
+const PODMAN_NOTE = /^(--> |(\[\d+\/\d+\] )?COMMIT |Successfully (tagged|built) |[0-9a-f]{64}\n)/;
 
 /** One step's output: passed on in whole lines, with its end kept for an error. */
 class StepOutput {
@@ -77,14 +81,25 @@ export async function followProgress(
 ): Promise<ProgressFailure | undefined> {
   const unnamed = new StepOutput("", log);
   const steps = new Map<string, StepOutput>();
+  const begin = (key: string, name: string | undefined) => {
+    const step = new StepOutput(name ?? "", log);
+    steps.set(key, step);
+    if (name) log(`  ${name.replace(/\s+/g, " ").replace(/(?<=^.{100}).{4,}/, "...")}`);
+    return step;
+  };
+  let current = unnamed;
   let failed: string | undefined;
   let error: string | undefined;
 
   for await (const line of createInterface({ input: stream })) {
     const record: ProgressRecord = line.trim() ? JSON.parse(line) : {};
-    error ??= record.error;
-    if (record.stream && !record.stream.startsWith("Successfully tagged")) unnamed.add(record.stream);
-    if (record.status && !record.progress) log([record.id, record.status].filter(Boolean).join(": "));
+    error ??= record.errorDetail?.message ?? record.error;
+    // Podman names each step in the build's own output.
+    const instruction = PODMAN_STEP.exec(record.stream ?? "")?.[1]?.trimEnd();
+    if (instruction) current = begin(`${steps.size}`, describe(instruction));
+    else if (record.stream && !PODMAN_NOTE.test(record.stream)) current.add(record.stream);
+    if (record.status && !record.progressDetail?.current)
+      log([record.id, record.status].filter(Boolean).join(": "));
     if (record.id !== "moby.buildkit.trace") continue;
 
     const status = Status.decode(Buffer.from(String(record.aux), "base64")) as unknown as Status;
@@ -92,13 +107,12 @@ export async function followProgress(
       if (step.error && !step.error.includes("context canceled")) failed ??= step.digest;
       if (step.started.length === 0 || steps.has(step.digest)) continue;
       const name = STEP_NUMBER.test(step.name) ? describe(step.name.replace(STEP_NUMBER, "")) : undefined;
-      steps.set(step.digest, new StepOutput(name ?? "", log));
-      if (name) log(`  ${name.replace(/\s+/g, " ").replace(/(?<=^.{100}).{4,}/, "...")}`);
+      begin(step.digest, name);
     }
     for (const { step, text } of status.logs) (steps.get(step) ?? unnamed).add(Buffer.from(text).toString());
   }
 
-  const { name, tail } = steps.get(failed ?? "") ?? unnamed;
+  const { name, tail } = steps.get(failed ?? "") ?? current;
   for (const step of steps.values()) step.add("\n");
   return error === undefined ? undefined : { error, step: name, output: tail.trimEnd() };
 }

@@ -25,8 +25,8 @@ export const linkServerOptions = (key: string): ServerOptions => ({
 
 /** This machine's address on the way to a host, at which the others who reach that host can likely reach it. */
 export async function addressToward(host: string): Promise<string> {
-  if (!host || host.startsWith("%2F")) return "127.0.0.1";
-  const { address, family } = await lookup(host.replace(/^\[|\]$/g, ""));
+  if (!host || host.startsWith("/")) return "127.0.0.1";
+  const { address, family } = await lookup(host);
   const socket = createSocket(family === 6 ? "udp6" : "udp4");
   try {
     // It chooses a route, and sends nothing.

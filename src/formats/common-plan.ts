@@ -8,8 +8,14 @@ import { subtree } from "../tree/tree.js";
 // Every format translates its settings into those of task.yaml. This file compiles that shared part.
 
 /** Plans the image of a service or a verifier: a named image, or else the build in a folder of the task's extras. */
-export function extraImage(task: Task, name: string | undefined, folder: string): ImagePlan {
+export function extraImage(
+  task: Task,
+  name: string | undefined,
+  folder: string,
+  platform?: string,
+): ImagePlan {
   return {
+    platform,
     task: task.name,
     title: `${folder} of ${task.name}`,
     timeout: task.config.environment.build_timeout,
@@ -24,7 +30,7 @@ function sandboxPlan(task: Task): SandboxPlan {
     name,
     {
       ...service,
-      image: extraImage(task, service.image, `services/${name}`),
+      image: extraImage(task, service.image, `services/${name}`, service.platform),
       runtime: service.runtime ?? runtime,
     },
   ]);
@@ -33,6 +39,7 @@ function sandboxPlan(task: Task): SandboxPlan {
       task: task.name,
       title: `the Dockerfile of ${task.name}`,
       name: environment.image,
+      platform: environment.platform,
       dockerfile: task.dockerfile,
       timeout: environment.build_timeout,
     },

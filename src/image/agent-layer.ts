@@ -1,4 +1,4 @@
-import { BASE_IMAGE, resolveImage } from "./base-image.js";
+import { BASE_IMAGE, baseImageLike } from "./base-image.js";
 import { type Builder, buildImage, type Image } from "./build-image.js";
 import { aptStep } from "./dockerfile.js";
 import { pypiSteps } from "./pypi-steps.js";
@@ -33,7 +33,7 @@ export type AgentLayer = Installer & {
 };
 
 /** The Dockerfile of an image that holds nothing but the program, in /program. */
-export function downloadDockerfile(layer: AgentLayer): string {
+export function downloadDockerfile(layer: AgentLayer, base = BASE_IMAGE): string {
   const folder = layer.registry === "npm" ? "/tmp/program" : layer.to;
   const steps =
     layer.registry === "npm"
@@ -43,7 +43,7 @@ export function downloadDockerfile(layer: AgentLayer): string {
         ]
       : pypiSteps(layer.package, folder);
   return [
-    `FROM ${BASE_IMAGE} AS download`,
+    `FROM ${base} AS download`,
     "USER root",
     ...steps,
     "FROM scratch",
@@ -56,12 +56,13 @@ export function downloadDockerfile(layer: AgentLayer): string {
  * The layer goes below the task's seed, so all tasks with the same environment share it.
  */
 export async function withAgentLayer(builder: Builder, parent: Image, layer: AgentLayer): Promise<Image> {
+  const base = await baseImageLike(builder, parent);
   const download = await buildImage(builder, {
     repository: "proctor/agent",
     title: layer.package,
-    dockerfile: downloadDockerfile(layer),
+    dockerfile: downloadDockerfile(layer, base.name),
     context: [],
-    parents: [await resolveImage(builder, BASE_IMAGE)],
+    parents: [base],
     online: true,
     timeout: 1800,
   });

@@ -1,4 +1,5 @@
 import type { Host } from "../engine/host.js";
+import { familiarName } from "../engine/image-name.js";
 import { type ImageMap, readImageMap } from "../task/image-map.js";
 
 /** The map in the file that `PROCTOR_IMAGE_MAP` names. It holds for every task that this process builds. */
@@ -8,7 +9,7 @@ export async function machineAliases({ env }: Host): Promise<ImageMap> {
 
 /** Docker Hub's names have several spellings. */
 function plain(name: string): string {
-  const short = name.replace(/^((index\.)?docker\.io\/)?(library\/)?/, "");
+  const short = familiarName(name);
   return /[:@*][^/]*$/.test(short) ? short : `${short}:latest`;
 }
 

@@ -1,14 +1,20 @@
 import { randomBytes } from "node:crypto";
 import { contentHash } from "../content-hash.js";
 import type { Engine } from "../engine/engine.js";
-import { mayPull } from "../engine/host.js";
 import type { Log } from "../engine/host-program.js";
 import type { ImageInfo } from "../engine/images.js";
-import { ProctorError } from "../errors.js";
+import { architectureOf } from "../engine/platform.js";
+import { messageOf, ProctorError } from "../errors.js";
 import { packTree } from "../tree/pack-tree.js";
 import { completed, fileOf, hashTree, type Tree } from "../tree/tree.js";
 import { buildSettingsOf, SETTINGS_MOUNT } from "./build-settings.js";
-import { describeStep, withRunSettings } from "./dockerfile.js";
+import {
+  buildPlatforms,
+  describeStep,
+  imagesNamedIn,
+  withImagesReplaced,
+  withRunSettings,
+} from "./dockerfile.js";
 
 /** An engine to build on, and where its output goes. */
 export interface Builder {
@@ -18,6 +24,15 @@ export interface Builder {
   aliases?: Record<string, string>;
   /** @internal Has the backend make an image's top layer, if it can do that without the engine. */
   keepLayer?(image: Image): Promise<void>;
+  /** @internal Without this, a name stands for whichever image the engine or the registry has now. */
+  pins?: Pins;
+}
+
+/** The choices of images that hold for a whole run, on every machine that plays it. */
+export interface Pins {
+  find(key: string): Promise<string | undefined>;
+  /** Proposes a value. It returns the first value that anybody proposed for the key. */
+  propose(key: string, value: string): Promise<string>;
 }
 
 export interface Image extends ImageInfo {
@@ -45,10 +60,32 @@ export interface Recipe {
   context: Tree;
   /** Every image that the Dockerfile names. */
   parents: Image[];
+  /** The default is the first parent's. */
+  platform?: string;
   /** Whether any step might download something. */
   online: boolean;
   /** Seconds. */
   timeout: number;
+}
+
+const REPORT_EVERY_MS = 20_000;
+
+/** An image's platform, if it is not the engine's own. Its programs then need an emulator. */
+export function foreignPlatformOf(
+  { info }: Engine,
+  image: Pick<Image, "architecture"> | undefined,
+): string | undefined {
+  return image?.architecture && image.architecture !== info.architecture
+    ? `linux/${image.architecture}`
+    : undefined;
+}
+
+/** Says what to install if a program of a foreign platform could not start. */
+export function withEmulatorAdvice(error: unknown, platform: string | undefined): unknown {
+  if (!platform || !/exec format error/i.test(messageOf(error))) return error;
+  const advice = "Turn on emulation in Docker Desktop, or install qemu-user-binfmt on the engine's machine.";
+  const message = `The engine cannot run programs for ${platform}. ${advice}\n${messageOf(error)}`;
+  return new ProctorError("setup_failed", message, { cause: error });
 }
 
 export async function findImage(engine: Engine, name: string): Promise<Image | undefined> {
@@ -57,10 +94,18 @@ export async function findImage(engine: Engine, name: string): Promise<Image | u
 }
 
 /** Gives an image that the engine has, or has one of all who ask `make` it. */
-export function ensureImage(engine: Engine, name: string, make: () => Promise<void>): Promise<Image> {
+export function ensureImage(
+  { engine, log }: Builder,
+  name: string,
+  make: () => Promise<void>,
+): Promise<Image> {
   const find = () => findImage(engine, name);
   return engine.ensure(name, find, async () => {
-    await make();
+    const started = Date.now();
+    const report = () =>
+      log(`Still working on ${name}, after ${Math.round((Date.now() - started) / 1000)} s`);
+    const reports = setInterval(report, REPORT_EVERY_MS).unref();
+    await make().finally(() => clearInterval(reports));
     const made = await find();
     if (!made)
       throw new ProctorError("engine_failed", `The engine reported success, but has no image ${name}.`);
@@ -68,39 +113,56 @@ export function ensureImage(engine: Engine, name: string, make: () => Promise<vo
   });
 }
 
-export function pullImage({ engine, log }: Builder, name: string): Promise<Image> {
-  return ensureImage(engine, name, async () => {
-    if (!mayPull(engine.host)) {
-      const advice = `Build or load it first, name another with --image ${name}=IMAGE, or unset PROCTOR_NO_PULL to have it pulled.`;
-      throw new ProctorError("image_missing", `The engine has no image ${name}. ${advice}`);
-    }
-    log(`Pulling ${name}`);
-    await engine.images.pull(name, log);
-  });
+/** Builds a Dockerfile from the engine's own images, whatever a registry has under their names. */
+async function buildLocally(
+  { engine, log }: Builder,
+  name: string,
+  recipe: Recipe,
+  args: Record<string, string>,
+) {
+  const { dockerfile, parents, platform, timeout } = recipe;
+  const platforms = buildPlatforms(engine.info.architecture, platform);
+  const held = new Map<string, { name: string } & AsyncDisposable>();
+  try {
+    for (const named of imagesNamedIn(dockerfile, platforms))
+      held.set(named, await engine.images.localName(parents.find(({ name }) => name === named)?.id ?? named));
+    const text = withImagesReplaced(dockerfile, (named) => held.get(named)?.name ?? named, platforms);
+    const context = packTree(completed([...recipe.context, fileOf("Dockerfile", text)]));
+    const asWritten = (said: string) =>
+      [...held].reduce((text, [named, local]) => text.replaceAll(local.name, named), said);
+    const describe = (instruction: string) => describeStep(asWritten(instruction));
+    await engine.images.build({ name, context, args, platform, describe, timeout }, log).catch((error) => {
+      throw Object.assign(error, { message: asWritten(error.message) });
+    });
+  } finally {
+    await Promise.all([...held.values()].map((local) => local[Symbol.asyncDispose]()));
+  }
 }
 
 /** Builds a recipe, unless an image of the same content exists. */
-export function buildImage({ engine, log }: Builder, recipe: Recipe): Promise<Image> {
-  const parents = recipe.parents.map(({ id }) => id);
-  const name = `${recipe.repository}:${contentHash(recipe.dockerfile, hashTree(recipe.context), parents)}`;
+export function buildImage(builder: Builder, recipe: Recipe): Promise<Image> {
+  const { engine, log } = builder;
+  const foreign = recipe.parents.map((parent) => foreignPlatformOf(engine, parent));
+  const target = recipe.platform ?? foreign[0];
+  // If the builder is given no target, the image has the platform of its last stage.
+  const platform = target && architectureOf(target) !== engine.info.architecture ? target : undefined;
+  const inputs = [...recipe.parents.map(({ id }) => id), ...(platform ? [platform] : [])];
+  const name = `${recipe.repository}:${contentHash(recipe.dockerfile, hashTree(recipe.context), inputs)}`;
 
-  return ensureImage(engine, name, async () => {
+  return ensureImage(builder, name, async () => {
     log(`Building ${recipe.title}`);
     const { files, variables, proxies } = buildSettingsOf(engine.host);
-    const build = (dockerfile: string) => {
-      const context = packTree(completed([...recipe.context, fileOf("Dockerfile", dockerfile)]));
-      return engine.images.build(
-        { name, context, args: proxies, describe: describeStep, timeout: recipe.timeout },
-        log,
-      );
-    };
+    const build = (dockerfile: string) =>
+      buildLocally(builder, name, { ...recipe, dockerfile, platform }, proxies).catch((error) => {
+        throw withEmulatorAdvice(error, platform ?? foreign.find(Boolean));
+      });
     if (!recipe.online || files.length === 0) return build(recipe.dockerfile);
 
     // An image, because a file of the context would be caught by `COPY . .`.
     const settings = `proctor/build-settings:${randomBytes(8).toString("hex")}`;
     const mount = `--mount=type=bind,from=${settings},target=${SETTINGS_MOUNT}`;
     const { text, originalLine } = withRunSettings(recipe.dockerfile, mount, variables);
-    await engine.images.import(settings, packTree(files));
+    await engine.images.import(settings, packTree(files), platform);
     try {
       await build(text);
     } catch (error) {

@@ -1,32 +1,66 @@
 import type { Arg, ModifiableInstruction } from "dockerfile-ast";
+import { architectureOf } from "../engine/platform.js";
 import { type Edit, edited, parseDockerfile } from "../task/dockerfile-text.js";
 
 /** The directive that names the image of a Dockerfile's parser. */
 export const SYNTAX = /^#[ \t]*syntax[ \t]*=[ \t]*(\S+)/i;
 
+/** The platform of the engine that builds, and that of the image. */
+export interface BuildPlatforms {
+  build: string;
+  target: string;
+}
+
+/** `text` is the image's name. `platform` is that of its stage, if the stage's FROM names one. */
+interface ImageUse extends Edit {
+  platform?: string;
+}
+
+export function buildPlatforms(architecture: string, target = `linux/${architecture}`): BuildPlatforms {
+  return { build: `linux/${architecture}`, target };
+}
+
+/** The arguments that a builder defines by itself, such as TARGETARCH. */
+function platformArguments(platforms?: BuildPlatforms): [string, string][] {
+  return Object.entries(platforms ?? {}).flatMap(([kind, platform]): [string, string][] => [
+    [`${kind.toUpperCase()}PLATFORM`, platform],
+    [`${kind.toUpperCase()}OS`, "linux"],
+    [`${kind.toUpperCase()}ARCH`, architectureOf(platform)],
+    [`${kind.toUpperCase()}VARIANT`, platform.split("/")[2] ?? ""],
+  ]);
+}
+
 /** Where a Dockerfile names an image to start from, copy from or mount. Its own stages are not among them. */
-function imageUses(text: string): Edit[] {
+export function imageUses(text: string, platforms?: BuildPlatforms): ImageUse[] {
   const dockerfile = parseDockerfile(text);
-  const values = new Map<string, string>();
+  const values = new Map(platformArguments(platforms));
   const expand = (word: string) =>
     word.replace(/\$(?:\{(\w+)(?::?-([^}]*))?\}|(\w+))/g, (_, braced, fallback, bare) => {
       return values.get(braced ?? bare) || fallback || "";
     });
   for (const property of dockerfile.getInitialARGs().flatMap((arg: Arg) => arg.getProperties())) {
-    values.set(property.getName(), expand(property.getValue() ?? ""));
+    const value = property.getValue();
+    if (typeof value === "string") values.set(property.getName(), expand(value));
   }
 
   const stages = new Set(["scratch", ""]);
-  const uses: Edit[] = [];
-  const note = (name: string | null | undefined, range: Edit["range"] | null | undefined) => {
+  const uses: ImageUse[] = [];
+  const note = (
+    name: string | null | undefined,
+    range: Edit["range"] | null | undefined,
+    platform?: string,
+  ) => {
     const image = expand(name ?? "");
-    if (range && !stages.has(image.toLowerCase()) && !/^\d+$/.test(image)) uses.push({ range, text: image });
+    if (range && !stages.has(image.toLowerCase()) && !/^\d+$/.test(image))
+      uses.push({ range, text: image, platform });
   };
   const [directive = "", syntax = ""] = SYNTAX.exec(text) ?? [];
   const at = (character: number) => ({ line: 0, character });
-  note(syntax, { start: at(directive.length - syntax.length), end: at(directive.length) });
+  note(syntax, { start: at(directive.length - syntax.length), end: at(directive.length) }, platforms?.build);
   for (const from of dockerfile.getFROMs()) {
-    note(from.getImage(), from.getImageRange());
+    const flag = from.getFlags().find((each) => each.getName() === "platform");
+    const named = expand(flag?.getValue() ?? "").replace(/["']/g, "") || undefined;
+    note(from.getImage(), from.getImageRange(), named);
     stages.add(from.getBuildStage()?.toLowerCase() ?? "");
   }
   for (const instruction of dockerfile.getInstructions()) {
@@ -39,16 +73,20 @@ function imageUses(text: string): Edit[] {
   return uses;
 }
 
-export function imagesNamedIn(text: string): string[] {
-  return [...new Set(imageUses(text).map((use) => use.text))];
+export function imagesNamedIn(text: string, platforms?: BuildPlatforms): string[] {
+  return [...new Set(imageUses(text, platforms).map((use) => use.text))];
 }
 
-export function withImagesReplaced(text: string, replace: (image: string) => string): string {
-  const changed = imageUses(text).filter((use) => replace(use.text) !== use.text);
-  return edited(
-    text,
-    changed.map((use) => ({ ...use, text: replace(use.text) })),
-  );
+export function withImagesReplaced(
+  text: string,
+  replace: (image: string, platform?: string) => string,
+  platforms?: BuildPlatforms,
+): string {
+  const changes = imageUses(text, platforms).flatMap((use) => {
+    const image = replace(use.text, use.platform);
+    return image === use.text ? [] : [{ range: use.range, text: image }];
+  });
+  return edited(text, changes);
 }
 
 /** Removes `--link` from COPY and ADD. It changes only how layers are cached, and Docker has it from version 23. */

@@ -15,6 +15,21 @@ export interface Volume {
   ensure(engine: Engine): Promise<string>;
 }
 
+/** An image with no program, for a container that needs nothing but a volume. */
+export function emptyImage(engine: Engine): Promise<Image> {
+  const make = () => engine.images.import(EMPTY_IMAGE, packTree([fileOf("empty", "")]));
+  return ensureImage({ engine, log: () => {} }, EMPTY_IMAGE, make);
+}
+
+async function copyFolder(engine: Engine, image: Image, folder: string, volume: string): Promise<void> {
+  if (engine.info.product === "Docker") return engine.containers.fillVolume(volume, image.id, folder);
+  // Podman copies an image's folder into a volume only when a container starts.
+  const empty = await emptyImage(engine);
+  await engine.images.withArchive(image.id, `${folder}/.`, (archive) =>
+    engine.containers.fillVolume(volume, empty.id, archive),
+  );
+}
+
 function published(engine: Engine, name: string, fill: (volume: string) => Promise<void>): Promise<string> {
   return engine.ensure(
     name,
@@ -29,8 +44,7 @@ export function volumeFromImage(purpose: string, image: Image, folder: string): 
   return {
     name,
     content: { image, folder },
-    ensure: (engine) =>
-      published(engine, name, (volume) => engine.containers.fillVolume(volume, image.id, folder)),
+    ensure: (engine) => published(engine, name, (volume) => copyFolder(engine, image, folder, volume)),
   };
 }
 
@@ -46,9 +60,7 @@ export class FilledVolume implements Volume {
 
   ensure(engine: Engine): Promise<string> {
     const fill = async (volume: string) => {
-      await ensureImage(engine, EMPTY_IMAGE, () =>
-        engine.images.import(EMPTY_IMAGE, packTree([fileOf("empty", "")])),
-      );
+      await emptyImage(engine);
       await engine.containers.fillVolume(volume, EMPTY_IMAGE, packTree(this.content.tree));
     };
     return published(engine, this.name, fill);

@@ -14,6 +14,8 @@ import { type Builder, buildImage } from "./build-image.js";
 import { DEBIAN_IMAGE, debianImage } from "./debian-image.js";
 import { aptStep } from "./dockerfile.js";
 
+/** The architectures that the guest, which is also the holder, can be built for. */
+export const GUEST_ARCHITECTURES = ["amd64", "arm64"];
 const GO_BUILD = ["build", "-trimpath", "-buildvcs=false", "-ldflags=-s -w"];
 const GO_ENV = { CGO_ENABLED: "0", GOOS: "linux", GOTOOLCHAIN: "local", GOFLAGS: "", GOWORK: "off" };
 /** Where a packed release has the guests. Each is named for its source, so a stale one is never used. */
@@ -83,14 +85,17 @@ export async function compileGuest(
   await rename(draft, output);
 }
 
-/** The guest for this engine: the one that came with the release, or else one that is built once for the user. */
-export async function guestBinary(builder: Builder): Promise<Buffer> {
-  const { host, info } = builder.engine;
-  const { name } = await guestSource(info.architecture);
+/** The guest for an architecture: the one that came with the release, or else one that is built once for the user. */
+export async function guestBinary(
+  builder: Builder,
+  architecture = builder.engine.info.architecture,
+): Promise<Buffer> {
+  const { host } = builder.engine;
+  const { name } = await guestSource(architecture);
   const cache = join(stateFolder(host), "guest");
   const found = [PREBUILT, cache].map((folder) => join(folder, name)).find(existsSync);
   if (found) return readFile(found);
   const means = { host, log: builder.log, builder: async () => builder };
-  await onceOnHost(host, name, () => compileGuest(cache, info.architecture, means));
+  await onceOnHost(host, name, () => compileGuest(cache, architecture, means));
   return readFile(join(cache, name));
 }

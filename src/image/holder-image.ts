@@ -46,7 +46,7 @@ export function holderImage(builder: Builder): Promise<Image> {
   const { engine } = builder;
   const version = contentHash(STEPS).slice(0, 16);
   const name = `proctor/holder:${version}`;
-  return ensureImage(engine, name, async () => {
+  return ensureImage(builder, name, async () => {
     const archive = join(
       stateFolder(engine.host),
       "guest",

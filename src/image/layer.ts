@@ -1,6 +1,6 @@
 import { contentHash } from "../content-hash.js";
 import { hashTree, placedUnder } from "../tree/tree.js";
-import { type Builder, buildImage, type Image, type Layer } from "./build-image.js";
+import { type Builder, buildImage, foreignPlatformOf, type Image, type Layer } from "./build-image.js";
 import { guestStep } from "./dockerfile.js";
 import { guestFiles } from "./guest-volume.js";
 
@@ -21,7 +21,8 @@ export async function addLayer(
   layer: Layer,
   steps?: BuildSteps,
 ): Promise<Image> {
-  if (steps || !builder.keepLayer) return buildLayer(builder, parent, layer, steps);
+  if (steps || !builder.keepLayer || foreignPlatformOf(builder.engine, parent))
+    return buildLayer(builder, parent, layer, steps);
   const { folder, files, applets, user = "0:0", workdir = parent.workdir } = layer;
   const id = contentHash(parent.id, folder, hashTree(files), applets);
   const image = { ...parent, id, user, workdir, layers: parent.layers + 1, top: { parent, layer } };
@@ -59,7 +60,7 @@ async function buildLayer(builder: Builder, below: Image, layer: Layer, steps?: 
       ...(user ? [`USER ${user}`] : []),
     ].join("\n"),
     context: [
-      (await guestFiles(builder)).binary,
+      (await guestFiles(builder, parent)).binary,
       { type: "folder", path: "layer", mode: 0o755 },
       ...placedUnder("layer", files),
       ...(steps?.context ?? []),

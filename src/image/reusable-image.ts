@@ -24,7 +24,7 @@ export async function reusableImage(
       guestStep("keep", ...WRITABLE[role]),
       `USER ${parent.user || "0"}`,
     ].join("\n"),
-    context: [(await guestFiles(builder)).binary],
+    context: [(await guestFiles(builder, parent)).binary],
     parents: [parent],
     online: false,
     timeout: 1800,

@@ -20,7 +20,7 @@ import { openAgentSession } from "./open-session.js";
 const OVERHEAD = 900;
 
 export type Outcome = Grade &
-  Pick<Rollout, "agent" | "attempt" | "team" | "agentName" | "stopped" | "usage" | "warning">;
+  Pick<Rollout, "agent" | "attempt" | "team" | "agentName" | "stopped" | "usage" | "warning" | "unenforced">;
 
 export interface RolloutOptions
   extends Omit<TurnOptions, "budget" | "env">,
@@ -39,6 +39,7 @@ export async function playRollout(built: BuiltTask, options: RolloutOptions): Pr
     agentName,
     usage: budget.usage === NO_USAGE ? undefined : budget.usage,
     ...(warnings.length > 0 && { warning: warnings.join("\n") }),
+    ...(built.unenforced.length > 0 && { unenforced: built.unenforced }),
   });
   try {
     const sandbox = { ttl: timeToLive(plan, options.agent) };

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import { ProctorError } from "../errors.js";
-import type { Builder } from "../image/build-image.js";
+import { type Builder, foreignPlatformOf, withEmulatorAdvice } from "../image/build-image.js";
 import { type ContainerSpec, HOSTS, type RootSnapshot, type RunningContainer } from "./backend.js";
 import { backendOf } from "./backends/index.js";
 import { FRAME } from "./frames.js";
@@ -58,7 +58,7 @@ export class Container {
     const { bridged, writable } = plan;
     const running = await (from
       ? from.fork(plan, signal)
-      : (await backendOf(builder, plan.resources)).start(plan, signal));
+      : (await backendOf(builder, plan.resources, plan.image)).start(plan, signal));
     const container = new Container(running, plan);
     try {
       const clock = await container.greet(0, bridged || writable || running.keepsHosts ? "" : HOSTS);
@@ -73,7 +73,7 @@ export class Container {
       return container;
     } catch (error) {
       await container.remove("it did not start");
-      throw error;
+      throw withEmulatorAdvice(error, foreignPlatformOf(builder.engine, plan.image));
     }
   }
 

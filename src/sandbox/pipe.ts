@@ -13,6 +13,11 @@ export interface Channel {
 
 export type Send = ((type: number, payload?: Buffer) => void) & { channel: number };
 
+export interface PipeStdio extends GuestStdio {
+  /** Finds out why the container has ended, if a limit did that. It never rejects. */
+  explainEnd?(): Promise<ProctorError | undefined>;
+}
+
 const REPLY_TIMEOUT_MS = 120_000;
 
 /** The connection to one guest. An agent may be root beside it, so whatever arrives is hostile input. */
@@ -29,7 +34,7 @@ export class Pipe {
 
   /** `container` names what is at the other end, for the message that says it has ended. `defer` decides how long frames are gathered. */
   constructor(
-    { socket, output }: GuestStdio,
+    { socket, output, explainEnd }: PipeStdio,
     container = "its container",
     private readonly defer: (flush: () => void) => void = process.nextTick,
   ) {
@@ -50,12 +55,18 @@ export class Pipe {
         this.lose(`its guest broke the protocol: ${messageOf(error)}`);
       }
     });
-    const ended = () => this.lose(`${container} ended${lastWords && `, saying: ${lastWords.trim()}`}`);
+    let explaining: Promise<ProctorError | undefined> | undefined;
+    const end = (why: string) => {
+      if (this.#failure || !explainEnd) return this.lose(why);
+      explaining ??= explainEnd();
+      void explaining.then((reason) => (reason ? this.close(reason) : this.lose(why)));
+    };
+    const ended = () => end(`${container} ended${lastWords && `, saying: ${lastWords.trim()}`}`);
     socket.on("end", ended).on("close", ended);
     socket.on("error", (error) =>
       error instanceof ProctorError
         ? this.close(error)
-        : this.lose(`the connection to the engine broke: ${error.message}`),
+        : end(`the connection to the engine broke: ${error.message}`),
     );
     socket.write(MARKER);
   }

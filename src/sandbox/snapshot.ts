@@ -1,8 +1,24 @@
+import { allBytes } from "../bytes.js";
+import { codeOf, messageOf, ProctorError } from "../errors.js";
 import type { Image } from "../image/build-image.js";
-import type { RootSnapshot, SnapshotOptions } from "./backend.js";
+import { KiB } from "../limits.js";
+import { ROOT, runApplet } from "./applet.js";
+import { overStorage, type RootSnapshot, type SnapshotOptions } from "./backend.js";
+import { isEngineContainer } from "./backends/engine.js";
 import { type FileRecord, recordFolder, replayFolder } from "./file-record.js";
+import { upTo } from "./files.js";
 import type { SandboxHost } from "./pool.js";
 import { Sandbox, type SandboxSpec } from "./sandbox.js";
+
+/** The containerd store counts no holes when it measures a container, but its commit writes them all out. */
+async function checkLengths(sandbox: Sandbox, limit: number, signal?: AbortSignal): Promise<void> {
+  const output = runApplet(sandbox, ["lengths", String(sandbox.startedAt)], { user: ROOT, signal });
+  const total = await allBytes(upTo(KiB, output, "A length")).catch((error) => {
+    if (codeOf(error) !== "conflict") throw error;
+    throw new ProctorError("bad_submission", `The sandbox's files cannot be measured: ${messageOf(error)}`);
+  });
+  if (Number(total.toString()) > limit) throw overStorage(limit);
+}
 
 /** All of a sandbox's files at one moment. It is removed once its taker and every sandbox from it have ended. */
 export class Snapshot implements AsyncDisposable {
@@ -29,6 +45,8 @@ export class Snapshot implements AsyncDisposable {
     const records = await Promise.all(
       sandbox.running.unsaved.map((folder) => recordFolder(sandbox, folder, { signal })),
     );
+    if (host.engine.hasContainerdStore && !writable && isEngineContainer(sandbox.running))
+      await checkLengths(sandbox, limit, signal);
     // A reused container's root is read-only, so those folders are all that can differ.
     const root = writable ? undefined : await sandbox.running.snapshot(limit, options);
     const snapshot = new Snapshot(host, image, records, root);

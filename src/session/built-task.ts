@@ -4,11 +4,12 @@ import type { SystemGrading } from "../grading/submission.js";
 import { worktreeImage } from "../image/agent-image.js";
 import { type AgentLayer, withAgentLayer } from "../image/agent-layer.js";
 import { resolveImage } from "../image/base-image.js";
-import type { Builder, Image } from "../image/build-image.js";
+import type { Builder, Image, Pins } from "../image/build-image.js";
 import { environmentImage } from "../image/environment-image.js";
 import { reusableImage } from "../image/reusable-image.js";
 import { isReused, type SandboxTaskPlan } from "../plan/task-plan.js";
 import type { Backend } from "../sandbox/backend.js";
+import { unenforcedLimits } from "../sandbox/backends/engine-trial.js";
 import { backendOf } from "../sandbox/backends/index.js";
 import { startingAs } from "../sandbox/daemon.js";
 import type { SandboxHost } from "../sandbox/pool.js";
@@ -25,6 +26,8 @@ export interface BuiltTask {
   graders: PreparedGrader[];
   /** Whether its containers are reset and reused. */
   reuse: boolean;
+  /** The limits that the engine does not enforce on its sandbox. */
+  unenforced: string[];
   /** How a whole system is graded, once that has been tried with the task's solution. */
   grading?: SystemGrading;
 }
@@ -34,6 +37,8 @@ export interface BuildOptions {
   reuse?: boolean;
   /** An installed agent to add to the agent's image. */
   layer?: AgentLayer;
+  /** The run's choices of images. */
+  pins?: Pins;
 }
 
 async function agentImageOf(
@@ -62,16 +67,14 @@ export async function buildTask(
   plan: SandboxTaskPlan,
   options: BuildOptions = {},
 ): Promise<BuiltTask> {
-  const backend = await backendOf(host, plan.sandbox.resources);
-  const builder = {
-    engine: host.engine,
-    log: host.log,
-    aliases: plan.sandbox.aliases,
-    keepLayer: backend.keepLayer,
-  };
+  const { resources, aliases, image } = plan.sandbox;
+  const finder = { engine: host.engine, log: host.log, aliases, pins: options.pins };
+  const environment = await environmentImage(finder, image);
+  const backend = await backendOf(host, resources, environment);
+  const unenforced = await unenforcedLimits(host, resources.runtime);
+  const builder = { ...finder, keepLayer: backend.keepLayer };
   const reuse = isReused(plan, options.reuse) && backend.reuses;
   const buildOwn = async () => {
-    const environment = await environmentImage(builder, plan.sandbox.image);
     const agent = await agentImageOf(builder, plan, environment, options.layer);
     const graders = await gradersOf(plan, { builder, host, backend, environment, agent, reuse });
     return { graders, agentImage: reuse ? await reusableImage(builder, agent, "agent") : agent };
@@ -83,7 +86,7 @@ export async function buildTask(
     source.kind === "image" ? [resolveImage(builder, source.settings.image)] : [],
   );
   const [own, serviceImages] = await Promise.all([buildOwn(), Promise.all(services), ...toolImages]);
-  return { ...own, plan, host, backend, serviceImages: Object.fromEntries(serviceImages), reuse };
+  return { ...own, plan, host, backend, serviceImages: Object.fromEntries(serviceImages), reuse, unenforced };
 }
 
 /** Whether a task can grade a set of files. One that is graded through its tools cannot. */

@@ -4,12 +4,10 @@ import pg from "pg";
 import { codeOf, messageOf, ProctorError } from "../errors.js";
 import { type Db, Undone } from "./database.js";
 import { MIGRATIONS, migrate } from "./migrations.js";
+import { openPool, reasonOf } from "./postgres-pool.js";
+import { databaseAddress } from "./postgres-url.js";
 import { POSTGRES_SCHEMA, type Tables } from "./tables.js";
 
-/** Of one process, for the store and the queue together. A worker listens for jobs on one of them. */
-export const CONNECTIONS = 5;
-/** A frozen process must not keep rows locked. Postgres ends its transaction after this long. */
-const IDLE_TRANSACTION_MS = 10_000;
 const RETRY_MS = 500;
 
 export interface Postgres {
@@ -33,9 +31,6 @@ export interface PostgresOptions {
 function isLost(error: unknown): boolean {
   return !(error instanceof pg.DatabaseError) || /^(08|57P0[1-35]|25P03|53300)/.test(error.code ?? "");
 }
-
-/** Node reports a refusal at several addresses with no message. */
-const reasonOf = (error: unknown) => messageOf(error) || codeOf(error);
 
 /** Text in Postgres cannot hold NUL. What is stored whole is JSON, which has none; this is for names that are looked up. */
 const storable = (value: unknown) => (typeof value === "string" ? value.replaceAll("\0", "\uFFFD") : value);
@@ -105,44 +100,22 @@ class Connection {
   }
 }
 
-function parseUrl(text: string): URL {
-  const url = URL.canParse(text.trim()) ? new URL(text.trim()) : undefined;
-  if (url && /^postgres(ql)?:$/.test(url.protocol)) return url;
-  throw new ProctorError(
-    "bad_request",
-    "PROCTOR_DATABASE_URL must look like postgres://USER:PASSWORD@HOST:5432/DATABASE, with any of @ / ? # % in the password percent-encoded.",
-  );
-}
-
-function poolFor(url: URL): pg.Pool {
-  const options = `${url.searchParams.get("options") ?? ""} -c search_path=bullmq`;
-  url.searchParams.delete("options");
-  const { INT8, NUMERIC } = pg.types.builtins;
-  const types = new pg.TypeOverrides();
-  for (const type of [INT8, NUMERIC]) types.setTypeParser(type, Number);
-  const pool = new pg.Pool({
-    connectionString: url.href,
-    options,
-    types,
-    application_name: "proctor",
-    max: CONNECTIONS,
-    connectionTimeoutMillis: 10_000,
-    keepAlive: true,
-    keepAliveInitialDelayMillis: 10_000,
-    idle_in_transaction_session_timeout: IDLE_TRANSACTION_MS,
-  });
-  // The next query meets the same error.
-  return pool.on("error", () => {}).on("connect", (client) => client.on("error", () => {}));
-}
-
 /** Connects and migrates. A database that does not answer now is an error; one that goes away later is waited for. */
 export async function openPostgres(
   text: string,
   { patience = 60, log }: PostgresOptions = {},
 ): Promise<Postgres> {
-  const url = parseUrl(text);
-  const name = `postgres://${url.username && `${url.username}@`}${url.host}${url.pathname}`;
-  const pool = poolFor(url);
+  const address = databaseAddress(text);
+  const { name } = address;
+  const notOpened = (cause: unknown) => {
+    const message = `Could not open the store ${name} (from PROCTOR_DATABASE_URL): ${reasonOf(cause)}.`;
+    return new ProctorError("store_failed", message, { cause });
+  };
+  // It takes up to two such spans to find that a connection is silent.
+  const silenceMs = 1000 * Math.min(Math.max(patience / 2, 1), 10);
+  const { pool, host, failOver } = await openPool(address, silenceMs).catch((cause) =>
+    Promise.reject(notOpened(cause)),
+  );
   let [isWaiting, isDown] = [false, false];
   const patiently: Patiently = async (action) => {
     for (const end = Date.now() + patience * 1000; ; await sleep(RETRY_MS)) {
@@ -157,6 +130,7 @@ export async function openPostgres(
         if (!isDown) log?.(`${message} Waiting for it.`);
         isDown = true;
         if (Date.now() > end) throw new ProctorError("store_failed", message, { cause });
+        await failOver();
       }
     }
   };
@@ -167,12 +141,11 @@ export async function openPostgres(
     await migrate(db, MIGRATIONS, "postgres");
   } catch (cause) {
     await db.destroy();
-    const message = `Could not open the store ${name} (from PROCTOR_DATABASE_URL): ${reasonOf(cause)}.`;
-    throw new ProctorError("store_failed", message, { cause });
+    throw notOpened(cause);
   }
   isWaiting = true;
   const stopWaiting = () => {
     isWaiting = false;
   };
-  return { db, pool, name, host: url.hostname, stopWaiting };
+  return { db, pool, name, host, stopWaiting };
 }

@@ -127,6 +127,7 @@ export const Rollout = Grade.extend({
     .string()
     .optional()
     .describe("The status and the last output of a solution that failed, and was still graded."),
+  unenforced: z.array(z.string()).optional().describe("The limits that its engine did not enforce."),
   attempt: z.string().optional(),
   team: z.string().optional(),
   agentName: z.string().optional(),

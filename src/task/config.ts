@@ -10,6 +10,7 @@ import {
   memory,
   numeric,
   or,
+  Platform,
   Resources,
   Seconds,
   ShellLine,
@@ -22,6 +23,7 @@ import { ServiceSettings } from "./service-settings.js";
 
 const Environment = z.object({
   image: maybe(ImageName),
+  platform: maybe(Platform),
   user: maybe(UserName),
   ...Resources.shape,
   storage: or(memory, "10g"),

@@ -1,6 +1,7 @@
 import { posix } from "node:path";
 import { z } from "zod";
 import { isImageName } from "../engine/image-name.js";
+import { parsePlatform } from "../engine/platform.js";
 import { GiB, KiB, LIMITS, MiB } from "../limits.js";
 
 /** YAML leaves a key with nothing after it as null, which means the same as leaving it out. */
@@ -39,6 +40,10 @@ export const ImageName = z
   .string()
   .trim()
   .refine(isImageName, "must be an image's name, such as proctor/base");
+export const Platform = z
+  .string()
+  .refine(parsePlatform, "must be a Linux platform, such as linux/amd64 or linux/arm64")
+  .overwrite((written) => parsePlatform(written) ?? written);
 export const UserName = word(
   /^\w[\w.-]*(:\w[\w.-]*)?$/,
   "must be a user's name or number, such as agent or 1000:1000",

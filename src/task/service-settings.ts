@@ -7,6 +7,7 @@ import {
   maybe,
   numeric,
   or,
+  Platform,
   Resources,
   Seconds,
   ShellLine,
@@ -61,6 +62,7 @@ const Service = z
   .strictObject({
     image: maybe(ImageName),
     build: maybe(Build),
+    platform: maybe(Platform),
     entrypoint: maybe(Argv),
     /** A line for the shell is all that runs. A list is the entrypoint's arguments. */
     command: maybe(Command),

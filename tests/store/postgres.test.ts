@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { connect, createServer } from "node:net";
+import { connect, createServer, type Socket } from "node:net";
 import { expect, test } from "vitest";
 import { Store } from "../../src/store/store.js";
 import { cli } from "../support/cli.js";
@@ -70,5 +70,34 @@ test.each(["before", "after"])("a connection that is cut just %s a commit writes
   await store.trace.flush();
   expect([cuts, (await store.trace.of(when)).length]).toEqual([0, 1]);
   await store.close();
+  relay.close();
+});
+
+test("a connection that goes silent is replaced, a database that stays silent fails, and a slow query does neither", async () => {
+  const sockets: Socket[] = [];
+  let isSilent = false;
+  const relay = createServer((ours) => {
+    const theirs = connect(cluster.port, "127.0.0.1");
+    for (const socket of [ours, theirs]) sockets.push(socket.on("error", () => {}));
+    if (!isSilent) ours.pipe(theirs).pipe(ours);
+  });
+  await once(relay.listen(0, "127.0.0.1"), "listening");
+  const dropPackets = () => {
+    for (const socket of sockets) socket.unpipe();
+  };
+  const lines = [];
+  const store = await open(changed({ port: String(relay.address().port), search: "connect_timeout=2" }), {
+    patience: 2,
+    log: (line) => lines.push(line),
+  });
+  await store.postgres.pool.query("select pg_sleep(1.3)");
+  dropPackets();
+  await store.runs.list({});
+  expect(lines).toEqual([expect.stringContaining("silent for 1 s"), "The database is back."]);
+  isSilent = true;
+  dropPackets();
+  await expect(store.runs.list({})).rejects.toMatchObject({ code: "store_failed" });
+  await store.close();
+  for (const socket of sockets) socket.destroy();
   relay.close();
 });

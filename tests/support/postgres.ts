@@ -32,7 +32,12 @@ function binaries(): Promise<string> {
     if (!findBinaries() && canInstallPackages(host))
       await installPackages(host, ["postgresql"], console.error);
     return (
-      findBinaries() ?? Promise.reject(new Error("This needs Postgres 13 or later, with initdb on the PATH."))
+      findBinaries() ??
+      Promise.reject(
+        new Error(
+          "This needs Postgres 13 or later. Install the package postgresql, or put initdb on the PATH.",
+        ),
+      )
     );
   });
 }
@@ -61,8 +66,8 @@ export async function query(url: string, text: string): Promise<Record<string, u
   return (await client.query(text).finally(() => client.end())).rows;
 }
 
-/** A throwaway Postgres on loopback, with the default settings but for a collation that is not C's. */
-export async function startPostgres(): Promise<Cluster> {
+/** A throwaway Postgres on loopback, with the default settings but for a collation that is not C's. `files` go in its data folder. */
+export async function startPostgres(files: Record<string, string> = {}): Promise<Cluster> {
   const [bin, port, password] = [await binaries(), await freePort(), randomBytes(12).toString("hex")];
   const folder = mkdtempSync(join(tmpdir(), "proctor-postgres-"));
   const user = process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined;
@@ -72,6 +77,10 @@ export async function startPostgres(): Promise<Cluster> {
   const options = { ...user, cwd: folder };
   const flags = ["-D", data, "-U", "proctor", "-A", "scram-sha-256", "--pwfile", secret, "--no-sync"];
   await promisify(execFile)(join(bin, "initdb"), [...flags, "-E", "UTF8", "--locale", "C"], options);
+  for (const [name, text] of Object.entries(files)) {
+    writeFileSync(join(data, name), text, { mode: 0o600 });
+    if (user) chownSync(join(data, name), user.uid, user.gid);
+  }
   const urlOf = (name: string) => `postgres://proctor:${password}@127.0.0.1:${port}/${name}`;
 
   let child: ChildProcess | undefined;

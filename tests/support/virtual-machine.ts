@@ -1,6 +1,5 @@
 import { spawn } from "node:child_process";
-import { existsSync } from "node:fs";
-import { copyFile, mkdir, rename, rm, writeFile } from "node:fs/promises";
+import { copyFile, mkdir, rm, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -9,14 +8,13 @@ import type Docker from "dockerode";
 import { contentHash } from "../../src/content-hash.js";
 import { openClient } from "../../src/engine/client.js";
 import { findEngine } from "../../src/engine/discovery.js";
-import { findProgram, stateFolder, systemPath, thisHost } from "../../src/engine/host.js";
-import { onceOnHost } from "../../src/engine/host-lock.js";
-import { type Log, runHostProgram } from "../../src/engine/host-program.js";
+import { thisHost } from "../../src/engine/host.js";
+import type { Log } from "../../src/engine/host-program.js";
 import { followProgress } from "../../src/engine/progress.js";
-import { canInstallPackages, installPackages } from "../../src/engine/system-packages.js";
 import { messageOf } from "../../src/errors.js";
 import { BASE_IMAGE } from "../../src/image/base-image.js";
 import { DEBIAN_IMAGE } from "../../src/image/debian-image.js";
+import { cachedFolder, env, installPrograms, KILL_WITH_PARENT, run } from "./host-tools.js";
 import { freePort } from "./postgres.js";
 
 const WAIT_MINUTES = 10;
@@ -67,11 +65,6 @@ const RECIPE = {
 };
 
 const host = thisHost();
-const env = { ...host.env, PATH: systemPath(host) };
-const run = (...argv: [string, ...string[]]) => runHostProgram(argv, { env, log: () => {} });
-
-/** Arguments for `setpriv` that have the kernel kill a program when this process ends, however it ends. */
-export const KILL_WITH_PARENT = ["--pdeathsig", "KILL", "--"];
 
 export interface VirtualMachine extends AsyncDisposable {
   /** The value for `DOCKER_HOST`. */
@@ -85,42 +78,9 @@ export interface VirtualMachine extends AsyncDisposable {
   powerOff(): Promise<void>;
 }
 
-function installPrograms(log: Log): Promise<void> {
-  return onceOnHost(host, "virtual-machine-packages", async () => {
-    const missing = Object.entries(PROGRAMS).flatMap(([name, source]) =>
-      findProgram(host, name) ? [] : source,
-    );
-    if (missing.length === 0) return;
-    if (!canInstallPackages(host))
-      throw new Error(
-        `The virtual machine needs these Debian packages. Install them: ${missing.join(", ")}.`,
-      );
-    await installPackages(host, missing, log);
-  });
-}
-
-/** A folder of the cache, which `fill` fills once. It appears only when it is complete. */
-async function cachedFolder(name: string, fill: (draft: string) => Promise<void>): Promise<string> {
-  const folder = join(stateFolder(host), "virtual-machine", name);
-  await onceOnHost(host, `virtual-machine-${name}`, async () => {
-    if (existsSync(folder)) return;
-    const draft = `${folder}.draft`;
-    const removeDraft = () => rm(draft, { recursive: true, force: true });
-    await removeDraft();
-    await mkdir(draft, { recursive: true, mode: 0o700 });
-    try {
-      await fill(draft);
-      await rename(draft, folder);
-    } finally {
-      await removeDraft();
-    }
-  });
-  return folder;
-}
-
 /** A folder with Debian's disk, and with the kernel and the initial RAM disk that QEMU boots directly. */
 function systemFolder(log: Log): Promise<string> {
-  return cachedFolder(`system-${contentHash(JSON.stringify(RECIPE))}`, async (folder) => {
+  return cachedFolder(`virtual-machine/system-${contentHash(JSON.stringify(RECIPE))}`, async (folder) => {
     if (host.uid !== 0) throw new Error("Only root can build the virtual machine's disk. Run this as root.");
     log(`Building a Debian ${RECIPE.release} disk for the virtual machine. It takes a few minutes.`);
     const root = join(folder, "root");
@@ -153,22 +113,25 @@ async function diskWithImages(system: string, source: Docker, log: Log): Promise
           Promise.reject(new Error(`Could not find ${name}. Run \`npm run setup\`. ${messageOf(error)}`)),
       );
   const ids = await Promise.all(IMAGES.map(idOf));
-  const folder = await cachedFolder(`images-${contentHash(system, IMAGES, ids)}`, async (folder) => {
-    log(`Loading ${IMAGES.join(" and ")} into the virtual machine. It takes a few minutes.`);
-    const disk = join(folder, "disk.qcow2");
-    await run("qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", join(system, "disk.img"), disk);
-    await using machine = await boot(system, disk, { keepsWrites: true });
-    for (const name of IMAGES) {
-      const load = async () => {
-        const progress = await machine.docker.loadImage(await source.getImage(name).get());
-        return (await followProgress(progress, () => {}))?.error;
-      };
-      const problem = await load().catch(messageOf);
-      if (problem !== undefined)
-        throw new Error(`The virtual machine could not load ${name}: ${problem}\n${machine.consoleTail()}`);
-    }
-    await machine.powerOff();
-  });
+  const folder = await cachedFolder(
+    `virtual-machine/images-${contentHash(system, IMAGES, ids)}`,
+    async (folder) => {
+      log(`Loading ${IMAGES.join(" and ")} into the virtual machine. It takes a few minutes.`);
+      const disk = join(folder, "disk.qcow2");
+      await run("qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", join(system, "disk.img"), disk);
+      await using machine = await boot(system, disk, { keepsWrites: true });
+      for (const name of IMAGES) {
+        const load = async () => {
+          const progress = await machine.docker.loadImage(await source.getImage(name).get());
+          return (await followProgress(progress, () => {}))?.error;
+        };
+        const problem = await load().catch(messageOf);
+        if (problem !== undefined)
+          throw new Error(`The virtual machine could not load ${name}: ${problem}\n${machine.consoleTail()}`);
+      }
+      await machine.powerOff();
+    },
+  );
   return join(folder, "disk.qcow2");
 }
 
@@ -247,7 +210,7 @@ export async function startVirtualMachine({ onConsole }: { onConsole?: Log } = {
   const { info } = await findEngine(host, log);
   if (info.architecture !== "amd64")
     throw new Error(`The virtual machine needs the images of an amd64 engine, not ${info.architecture}.`);
-  await installPrograms(log);
+  await installPrograms(PROGRAMS);
   const system = await systemFolder(log);
   const { docker } = await openClient(info);
   return boot(system, await diskWithImages(system, docker, log), { onConsole });

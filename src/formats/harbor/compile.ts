@@ -22,7 +22,9 @@ function graderOf(task: Task, harbor: Harbor, verifier: Verifier): GraderPlan {
     containerEnv: (separate ?? harbor).env,
     separate: separate && {
       startup: separate,
-      image: hasOwnImage ? extraImage(task, separate.image, separate.build ?? "") : undefined,
+      image: hasOwnImage
+        ? extraImage(task, separate.image, separate.build ?? "", separate.platform)
+        : undefined,
     },
   };
 }

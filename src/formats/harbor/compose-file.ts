@@ -4,7 +4,7 @@ import { messageOf, ProctorError } from "../../errors.js";
 import { explainIssue, fieldName } from "../../explain-issue.js";
 import { isMap } from "../../is-map.js";
 import { LIMITS, nestsTooDeep } from "../../limits.js";
-import { filled, maybe, numeric, or, scalar, text, UserName } from "../../task/fields.js";
+import { filled, maybe, numeric, or, Platform, scalar, text, UserName } from "../../task/fields.js";
 import { interpolate, type Lookup, portsOf, secondsOf, shellWords } from "./compose-text.js";
 
 /** Makes a schema for text that has a syntax of its own, such as a duration or a port. */
@@ -88,6 +88,7 @@ const Service = z.looseObject({
       }),
     ),
   ),
+  platform: maybe(Platform),
   entrypoint: words,
   command: words,
   environment: pairs,
@@ -157,7 +158,7 @@ const Compose = z.object({
 });
 
 /** These keys are ignored without a warning, because they change nothing that a task could observe. */
-const INERT = /^(x-.*|restart|init|tty|stdin_open|labels|logging|platform|pull_policy|stop_\w+|tmpfs|links)$/;
+const INERT = /^(x-.*|restart|init|tty|stdin_open|labels|logging|pull_policy|stop_\w+|tmpfs|links)$/;
 
 function expanded(value: unknown, lookup: Lookup): unknown {
   if (typeof value === "string") return interpolate(value, lookup);

@@ -43,6 +43,7 @@ const HARBORS: Record<string, string> = {
 export interface Main extends Omit<Startup, "network"> {
   image?: string;
   build?: Build;
+  platform?: string;
   isOffline?: boolean;
   /** More names for its own loopback address. */
   hostNames?: string[];
@@ -134,7 +135,13 @@ export async function composedIn(
         `services.${name}.build.args.${kept[0]} has a variable of this machine, which the image would keep`,
       );
     return {
-      ...{ entrypoint, user, workdir, image: build || image === BUILT_IMAGE ? undefined : image },
+      ...{
+        entrypoint,
+        user,
+        workdir,
+        platform: service.platform,
+        image: build || image === BUILT_IMAGE ? undefined : image,
+      },
       command: command?.length ? command : undefined,
       env: { ...env, ...valuesOf(service.environment) },
       build: build && {

@@ -113,6 +113,7 @@ export async function loadHarborTask(
     environment: {
       ...resourcesOf(environment, limits),
       image: environment.docker_image ?? main.image,
+      platform: main.platform,
       user: agent.user,
       storage: (environment.storage_mb ?? environment.storage ?? 10_240) * MiB,
       // Harbor's limit assumes a machine that builds nothing else, so Proctor allows more time.

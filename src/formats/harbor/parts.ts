@@ -11,6 +11,7 @@ import type { Health } from "../../task/service-settings.js";
 /** A verifier's own container. With neither `image` nor `build`, it has the agent's image as it was built. */
 export interface Separate extends Startup {
   image?: string;
+  platform?: string;
   /** A folder of the task's extras. */
   build?: string;
   resources: ResourceLimits;

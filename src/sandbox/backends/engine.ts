@@ -1,6 +1,8 @@
 import { AttachDecoder } from "../../engine/attach-decoder.js";
-import type { Builder, Image } from "../../image/build-image.js";
+import { ProctorError } from "../../errors.js";
+import type { Builder } from "../../image/build-image.js";
 import { GUEST, GUEST_MOUNT, guestFiles } from "../../image/guest-volume.js";
+import { formatBytes } from "../../limits.js";
 import {
   type Backend,
   type ContainerSpec,
@@ -12,6 +14,8 @@ import {
   shmOf,
   storageOf,
 } from "../backend.js";
+import type { PipeStdio } from "../pipe.js";
+import { checkSnapshotsWork, isUsualRuntime, unenforcedLimits } from "./engine-trial.js";
 import { watchStorage } from "./storage-watch.js";
 
 /** The threads of a shim and of a guest. */
@@ -28,9 +32,22 @@ function noteMounted(key: string, name: string): () => void {
   return () => void (--entry.users === 0 && mounted.delete(key));
 }
 
+/** A runtime with a kernel of its own, such as gVisor, is killed as a whole when a program in it takes too much memory. */
+async function explainEnd({ engine }: Builder, id: string, { role, resources }: ContainerSpec) {
+  const { isOutOfMemory } = await engine.containers.ending(id);
+  if (!isOutOfMemory) return undefined;
+  const message = `The ${role === "agent" ? "sandbox" : role} ran out of memory, which is limited to ${formatBytes(resources.memory)}, and its runtime ended it.`;
+  return new ProctorError("too_large", message, {
+    blame: role === "agent" || role === "grader" ? role : "task",
+  });
+}
+
 async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal): Promise<RunningContainer> {
   const { engine } = builder;
-  const volumes = [{ volume: (await guestFiles(builder)).volume, path: GUEST_MOUNT }, ...(spec.mounts ?? [])];
+  const volumes = [
+    { volume: (await guestFiles(builder, spec.image)).volume, path: GUEST_MOUNT },
+    ...(spec.mounts ?? []),
+  ];
   const mounts = await Promise.all(
     volumes.map(async ({ volume, path }) => {
       const key = `${engine.info.host} ${volume.name}`;
@@ -41,6 +58,7 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
   const { cpus, memory, pids, runtime } = spec.resources;
   const storage = storageOf(spec.resources);
   const guest = guestStartOf(spec);
+  await unenforcedLimits(builder, runtime);
   const { id, socket } = await engine.containers.start(
     {
       image: image.id,
@@ -62,13 +80,16 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
     throw error;
   };
   const stopWatching = watchStorage(checkStorage);
+  const stdio: PipeStdio = { socket, output: new AttachDecoder() };
+  if (!isUsualRuntime(engine, runtime))
+    stdio.explainEnd = () => explainEnd(builder, id, spec).catch(() => undefined);
   return {
     id,
     keepsHosts: false,
     checkStorage,
-    stdio: { socket, output: new AttachDecoder() },
+    stdio,
     unsaved: [...(writable ?? []), ...image.volumes],
-    snapshot: (limit, options) => commit(builder, id, image, limit, options?.signal),
+    snapshot: (limit, options) => commit(builder, id, spec, limit, options?.signal),
     remove({ isExiting }) {
       stopWatching();
       for (const unmount of unmounts.splice(0)) unmount();
@@ -81,12 +102,13 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
 async function commit(
   builder: Builder,
   id: string,
-  parent: Image,
+  { image: parent, resources }: ContainerSpec,
   limit: number,
   signal?: AbortSignal,
 ): Promise<RootSnapshot> {
   const { containers, images } = builder.engine;
   checkRoomForLayer(parent);
+  await checkSnapshotsWork(builder, resources.runtime);
   if ((await containers.changedBytes(id)) > limit) throw overStorage(limit);
   signal?.throwIfAborted();
   const image = { ...parent, ...(await containers.commit(id)), layers: parent.layers + 1 };
@@ -97,13 +119,19 @@ async function commit(
   };
 }
 
+export function isEngineContainer({ stdio }: RunningContainer): boolean {
+  return stdio.output instanceof AttachDecoder;
+}
+
 /** Runs every sandbox as a container of the Docker engine. */
-export function engineBackend(builder: Builder): Backend {
+export function engineBackend(builder: Builder, runtime?: string): Backend {
+  const { engine } = builder;
   return {
     pidsEach: ENGINE_PIDS_EACH,
-    reuses: true,
+    // Podman and gVisor allow keyrings, which no reset can clear, so none of their containers could be used twice.
+    reuses: engine.info.product === "Docker" && isUsualRuntime(engine, runtime),
     shares: false,
-    prepare: async (volume) => void (await volume.ensure(builder.engine)),
+    prepare: async (volume) => void (await volume.ensure(engine)),
     start: (spec, signal) => start(builder, spec, signal),
   };
 }

@@ -1,7 +1,7 @@
 import type { Engine } from "../../engine/engine.js";
 import type { Host } from "../../engine/host.js";
 import { messageOf, ProctorError } from "../../errors.js";
-import type { Builder } from "../../image/build-image.js";
+import { type Builder, foreignPlatformOf, type Image } from "../../image/build-image.js";
 import type { Backend, ResourceLimits } from "../backend.js";
 import { DIRECT_PIDS_EACH, directBackend } from "./direct/index.js";
 import { obstacleOn } from "./direct/self-check.js";
@@ -68,12 +68,15 @@ export function chooseBackend(builder: Builder): Promise<BackendChoice> {
   return choice;
 }
 
-/** The backend for containers with these limits. Only the engine has other runtimes, such as gVisor. */
+/** The backend for containers with these limits. Only the engine has other runtimes, such as gVisor, and other platforms. */
 export async function backendOf(
   builder: Builder,
   { runtime }: Pick<ResourceLimits, "runtime">,
+  image?: Image,
 ): Promise<Backend> {
-  return runtime ? BACKENDS.engine(builder) : (await chooseBackend(builder)).backend;
+  return runtime || foreignPlatformOf(builder.engine, image)
+    ? BACKENDS.engine(builder, runtime)
+    : (await chooseBackend(builder)).backend;
 }
 
 /** The backend that has been chosen, if one has. This never starts a holder. */

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { hasDefaultBridge } from "../../../src/engine/default-bridge.js";
-import { asRoot, onEachBackend, ROOT_SYSTEM } from "../../support/backends.js";
+import { asRoot, INTERFACES, onEachBackend, ROOT_SYSTEM } from "../../support/backends.js";
 import { taskOf, unique } from "../../support/folders.js";
 import { imageOf } from "../../support/images.js";
 
@@ -145,9 +145,7 @@ onEachBackend(({ proctor, docker, backend }) => {
     expect(await asRoot(neighbour, search)).toContain("/dev/shm/a");
     expect(await asRoot(sandbox, search)).toBe("");
     expect(await asRoot(sandbox, ["ps", "-e", "-o", "args="])).toBe("/.proctor/guest serve\nps -e -o args=");
-    expect(await asRoot(sandbox, "tail -n +2 /proc/sysvipc/shm /proc/net/tcp -q; ls /sys/class/net")).toBe(
-      "lo",
-    );
+    expect(await asRoot(sandbox, `tail -n +2 /proc/sysvipc/shm /proc/net/tcp -q; ${INTERFACES}`)).toBe("lo");
     expect(await asRoot(sandbox, "ls -d /disk /runtime /run/crun 2>&1 | grep -c 'No such file'")).toBe("3");
     expect(await asRoot(sandbox, "find /sys/fs/cgroup/ -mindepth 2 -type d; ls /proc/self/fd | wc -l")).toBe(
       "4",
@@ -179,7 +177,7 @@ print(socket.gethostname(), os.environ["HOSTNAME"], oct(os.umask(0)))`;
     const hasBridge = hasDefaultBridge(await docker.listNetworks());
     const outcome = await proctor.startSandbox({ image: "proctor/base", network: "bridge" }).then(
       (bridged) =>
-        asRoot(bridged, "ls /sys/class/net; getent hosts sandbox > /dev/null && echo named").finally(() =>
+        asRoot(bridged, `${INTERFACES}; getent hosts sandbox > /dev/null && echo named`).finally(() =>
           bridged.close(),
         ),
       (error) => error.message,

@@ -8,6 +8,7 @@ import { FRAME } from "../../../src/sandbox/frames.js";
 import { Pipe } from "../../../src/sandbox/pipe.js";
 import { defaultEnvironment } from "../../../src/task/config.js";
 import { fileOf } from "../../../src/tree/tree.js";
+import { BACKENDS_HERE, INTERFACES } from "../../support/backends.js";
 import { openProctor } from "../../support/control-plane.js";
 
 const { proctor } = await openProctor();
@@ -31,15 +32,15 @@ async function connect(starting) {
   return { container, pipe, run, [Symbol.asyncDispose]: () => container.remove({ isExiting: false }) };
 }
 
-describe.each(Object.entries(BACKENDS))("the %s backend", async (_, open) => {
-  const backend = await open(proctor);
+describe.each(BACKENDS_HERE)("the %s backend", async (name) => {
+  const backend = await BACKENDS[name](proctor);
   afterAll(() => backend.close?.());
 
   test("starts the guest as the first process, with no network and with read-only volumes", async () => {
     const mounts = [{ volume: new FilledVolume("test", [fileOf("given", "given\n")]), path: "/data" }];
     await using box = await connect(backend.start({ ...spec, mounts }));
     expect(await box.run("tr '\\0' ' ' < /proc/1/cmdline")).toBe("/.proctor/guest serve ");
-    expect(await box.run("ls /sys/class/net")).toBe("lo\n");
+    expect(await box.run(INTERFACES)).toBe("lo\n");
     expect(await box.run("cat /data/given; touch /data/new")).toMatch(/^given\n.*Read-only file system/);
   });
 
