@@ -21,7 +21,7 @@ const OVERHEAD = 900;
 const MOST_WARNINGS = 10;
 
 export type Outcome = Grade &
-  Pick<Rollout, "agent" | "attempt" | "team" | "agentName" | "stopped" | "usage" | "warning" | "model">;
+  Pick<Rollout, "agent" | "attempt" | "team" | "agentName" | "stopped" | "usage" | "warning" | "model" | "unenforced">;
 
 export interface RolloutOptions
   extends Omit<TurnOptions, "budget" | "env">,
@@ -46,6 +46,7 @@ export async function playRollout(built: BuiltTask, options: RolloutOptions): Pr
     agentName,
     usage: budget.usage === NO_USAGE ? undefined : budget.usage,
     ...(warnings.size > 0 && { warning: [...warnings].join("\n") }),
+    ...(built.unenforced.length > 0 && { unenforced: built.unenforced }),
   });
   try {
     const sandbox = { ttl: timeToLive(plan, options.agent) };

@@ -130,6 +130,7 @@ export const Rollout = Grade.extend({
     .describe(
       "What the user should know although the rollout went on, such as a setting that the model ignores, or a solution that failed.",
     ),
+  unenforced: z.array(z.string()).optional().describe("The limits that its engine did not enforce."),
   attempt: z.string().optional(),
   team: z.string().optional(),
   agentName: z.string().optional(),
