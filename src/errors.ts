@@ -36,6 +36,7 @@ const BLAME = {
   model_unavailable: "infrastructure",
   prompt_too_long: "infrastructure",
   server_lost: "infrastructure",
+  not_regraded: "infrastructure",
   host_unreachable: "infrastructure",
   input_timeout: "infrastructure",
   budget_spent: "infrastructure",

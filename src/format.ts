@@ -32,3 +32,15 @@ export function describeAgent({ model, agent }: { model?: string; agent?: unknow
   const name = typeof agent === "string" && agent !== model ? agent : preset;
   return [name, model, ...shown].filter(Boolean).join(" ") || "(the task's own)";
 }
+
+/** The start and the end of a long text, for a list. An answer often comes last. */
+export function excerpt(text: string, most = 300): string {
+  const trimmed = text.trim();
+  return trimmed.length <= most ? trimmed : `${trimmed.slice(0, most / 2)} ... ${trimmed.slice(-most / 2)}`;
+}
+
+/** A mean or an error, with no more digits than a reader can use. */
+export function formatFigure(value: number | null | undefined, digits = 4): string {
+  if (value === null || value === undefined) return "-";
+  return String(Number(Math.abs(value) >= 10 ** (digits - 1) ? value.toFixed(1) : value.toPrecision(digits)));
+}

@@ -13,13 +13,16 @@ export type { Audit, AuditAllOptions, AuditOptions, TaskAudit } from "./audit/au
 export type { Exploit, Probe } from "./audit/probe.js";
 export type { BuildContext, BuildOptions } from "./dispatch/build-context.js";
 export type { Collected, GcOptions } from "./dispatch/collect-garbage.js";
+export type { Comparison } from "./dispatch/compare.js";
 export type { BuiltCompose, ComposeOptions } from "./dispatch/compose-options.js";
 export type { Dispatcher, RunResult } from "./dispatch/dispatcher.js";
-export type { RunState } from "./dispatch/run-state.js";
+export type { GradeWorkOptions } from "./dispatch/grade-work.js";
 export type { ForkOptions, FoundSandbox, GradeOptions, SandboxOptions } from "./dispatch/live-sandboxes.js";
 export type { SnapshotOptions } from "./dispatch/named-snapshots.js";
 export type { ResumeOptions } from "./dispatch/queue.js";
+export type { RegradeOptions } from "./dispatch/regrade.js";
 export type { RunOptions } from "./dispatch/run-spec.js";
+export type { RunState } from "./dispatch/run-state.js";
 export type { SandboxChanges } from "./dispatch/sandbox-settings.js";
 export type { Summary, Tally } from "./dispatch/summary.js";
 export type { Validation } from "./dispatch/validate.js";

@@ -88,9 +88,11 @@ export const LIMITS = {
   liveSandboxes: 4000,
   concurrency: 1000,
   /** Rollouts that wait in one process. */
-  queue: 200_000,
+  queue: 2_000_000,
   variant: 16 * KiB,
-  rolloutsPerRun: 100_000,
+  rolloutsPerRun: 1_000_000,
+  /** One row of a dataset, as JSON. */
+  row: 16 * MiB,
 } as const;
 
 export function formatBytes(bytes: number): string {

@@ -11,6 +11,7 @@ import { type BuildContext, type BuildOptions, buildContext, readContext } from 
 import { type Collected, collectGarbage, type GcOptions } from "./dispatch/collect-garbage.js";
 import type { BuiltCompose, ComposeOptions } from "./dispatch/compose-options.js";
 import { Dispatcher, type RunResult } from "./dispatch/dispatcher.js";
+import { type GradeWorkOptions, WorkGrader } from "./dispatch/grade-work.js";
 import {
   type ForkOptions,
   type FoundSandbox,
@@ -22,6 +23,7 @@ import {
 import { LocalQueue } from "./dispatch/local-queue.js";
 import { type SavedSandbox, type SnapshotOptions, unpinImages } from "./dispatch/named-snapshots.js";
 import type { ResumeOptions } from "./dispatch/queue.js";
+import type { RegradeOptions } from "./dispatch/regrade.js";
 import type { RunOptions } from "./dispatch/run-spec.js";
 import type { SandboxChanges } from "./dispatch/sandbox-settings.js";
 import { type Validation, validateTask } from "./dispatch/validate.js";
@@ -47,6 +49,7 @@ import type { Attempt } from "./store/records.js";
 import type { SnapshotInfo } from "./store/snapshots.js";
 import { Store } from "./store/store.js";
 import { type Trajectory, trajectoryOf } from "./store/trajectory.js";
+import { chooseRow } from "./task/rows/choose-row.js";
 import type { Task } from "./task/task.js";
 import type { Instance } from "./tools/instance.js";
 
@@ -87,6 +90,7 @@ export class Proctor implements AsyncDisposable {
   /** @internal */
   readonly fleet: FleetQueue | undefined;
   readonly #engine: Engine | undefined;
+  readonly #work = new WorkGrader(this);
 
   private constructor(
     host: Host,
@@ -141,10 +145,15 @@ export class Proctor implements AsyncDisposable {
     return this.runs.result(await this.runs.submit(options));
   }
 
-  /** Finishes a run that was interrupted or cancelled. No rollout that has a result is played again. */
+  /** Finishes a run that was interrupted or cancelled. No rollout that has a result is played again, unless `retryFailed` is set. */
   async resume(id: string, options?: ResumeOptions): Promise<RunResult> {
     await this.runs.resume(id, options);
     return this.runs.result(id);
+  }
+
+  /** Grades a run's stored submissions again as a new run, with the given tasks. It calls no agent. */
+  async regrade(run: string, options?: RegradeOptions): Promise<RunResult> {
+    return this.runs.result(await this.runs.regrade(run, options));
   }
 
   /** What a rollout's agent did, in one format for every kind of agent. */
@@ -172,10 +181,15 @@ export class Proctor implements AsyncDisposable {
     return auditTasks(this, tasks, options);
   }
 
+  /** Grades an answer or files in one call, with no sandbox for the caller to manage. */
+  grade(task: Task, work?: GradeWorkOptions): Promise<Attempt> {
+    return this.#work.grade(task, work);
+  }
+
   /** Grades a folder on this machine as if it were the agent's worktree. */
   async gradeFolder(task: Task, folder: string, options: GradeOptions = {}): Promise<Attempt> {
     const { answer, message } = parseInput(GradeSettings, options);
-    const plan = compileTask(task);
+    const plan = compileTask(await chooseRow(task, undefined));
     const changes = await folderChanges(plan.sandbox.seed, resolve(folder));
     const session = { subject: newId("folder"), store: this.store, signal: options.signal };
     return gradeFiles(await buildTask(this, plan), { changes, answer, message }, session);

@@ -65,7 +65,7 @@ async function run(
 }
 
 /** The trajectory of an agent that used no model. */
-export function recordPlainly({ context, prompt }: Assignment, said = ""): void {
+export function recordPlainly({ context, prompt }: Pick<Assignment, "context" | "prompt">, said = ""): void {
   record(context, { role: "user", text: prompt });
   record(context, { role: "assistant", text: said, toolCalls: [] });
 }

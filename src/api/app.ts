@@ -11,6 +11,7 @@ import { addExecRoute } from "./exec-route.js";
 import { addExportRoute } from "./export-route.js";
 import { addFileRoutes } from "./file-routes.js";
 import { forwardToWorkers, TOKEN_HEADER } from "./forwarding.js";
+import { addGradeRoute } from "./grade-route.js";
 import type { Hosting } from "./hosting.js";
 import { addImageRoutes } from "./image-routes.js";
 import { addBridgeRoutes, addSandboxMcpRoute } from "./mcp-routes.js";
@@ -65,6 +66,7 @@ function addHostedRoutes(app: App, proctor: Proctor, tasks: UploadedTasks, own: 
     );
   };
   addSandboxRoutes(app, proctor, tasks, hosting);
+  addGradeRoute(app, proctor, tasks);
   addExecRoute(app, proctor);
   addFileRoutes(app, proctor);
   addProcessRoutes(app, proctor);

@@ -104,6 +104,7 @@ export function forwardToWorkers(app: App, { workers, placements }: Store, links
     app.post(`/v1/${list}`, place);
     app.use(`/v1/${list}/:id/*`, toItsWorker);
   }
+  app.post("/v1/grades", place);
   app.use(`${LINKS}/:id/*`, toItsWorker);
   app.on("POST", ["/v1/images", "/v1/compose"], async (call) =>
     relay(call, await send(call, (await ready())[0])),

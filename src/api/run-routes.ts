@@ -2,6 +2,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { type SSEStreamingApi, streamSSE } from "hono/streaming";
 import { z } from "zod";
 import { AgentJson, type AgentSpec } from "../agent/spec.js";
+import { Comparison } from "../dispatch/compare.js";
+import { RegradeSettings } from "../dispatch/regrade.js";
 import { RunSettings, type RunSpec } from "../dispatch/run-spec.js";
 import { ListedRun, listed, RunState } from "../dispatch/run-state.js";
 import { ProctorError } from "../errors.js";
@@ -11,6 +13,7 @@ import type { Proctor } from "../proctor.js";
 import { Rollout } from "../store/records.js";
 import type { Store } from "../store/store.js";
 import type { Task } from "../task/task.js";
+import { noSuch } from "./ownership.js";
 import {
   type App,
   Cursor,
@@ -25,10 +28,31 @@ import {
 import type { UploadedTasks } from "./uploaded-tasks.js";
 
 const NewRun = z.strictObject({
-  tasks: z.array(z.string().max(100)).min(1).max(LIMITS.rolloutsPerRun).describe("Ids of uploaded tasks."),
+  tasks: z.array(z.string().max(100)).min(1).max(LIMITS.dataset.tasks).describe("Ids of uploaded tasks."),
   // The dispatcher checks it, and can name the field that is wrong.
   agent: z.unknown().optional(),
   ...RunSettings.shape,
+});
+const Resuming = z.strictObject({
+  retryFailed: z
+    .boolean()
+    .optional()
+    .describe("Also play again the rollouts whose failure was not the agent's."),
+});
+const Regrading = z.strictObject({
+  tasks: NewRun.shape.tasks
+    .optional()
+    .describe("Ids of uploaded tasks, which are matched by name. The default is the run's own."),
+  ...RegradeSettings.shape,
+});
+const StateQuery = z.object({
+  tasks: z.coerce
+    .number()
+    .int()
+    .min(0)
+    .max(LIMITS.rolloutsPerRun)
+    .optional()
+    .describe("List only so many tasks. The totals stay the same."),
 });
 const RolloutQuery = Paging.extend({ status: Rollout.shape.status.optional() });
 
@@ -60,6 +84,11 @@ async function follow(stream: SSEStreamingApi, store: Store, run: string, after:
 
 export function addRunRoutes(app: App, { runs, store }: Proctor, uploaded: UploadedTasks): void {
   const one = (end: string) => ({ path: `/v1/runs/{id}${end}`, request: { params } });
+  const tasksOf = async (ids: string[], token?: string) => {
+    const tasks: Task[] = [];
+    for (const id of ids) tasks.push(await uploaded.get(id, token));
+    return tasks;
+  };
   const state = { 200: json("The run.", RunState) };
   route(
     app,
@@ -78,8 +107,7 @@ export function addRunRoutes(app: App, { runs, store }: Proctor, uploaded: Uploa
           "forbidden",
           `A baseUrl is sent the provider's key, so the token ${token} may give one only if it is made with allowBaseUrl.`,
         );
-      const tasks: Task[] = [];
-      for (const id of ids) tasks.push(await uploaded.get(id, token));
+      const tasks = await tasksOf(ids, token);
       return call.json({
         id: await runs.submit({ ...settings, tasks, agent: agent as AgentSpec, idempotencyKey, token }),
       });
@@ -102,18 +130,75 @@ export function addRunRoutes(app: App, { runs, store }: Proctor, uploaded: Uploa
       return call.json({ items: items.map(listed), next });
     },
   );
-  route(app, { ...one(""), method: "get", summary: "Summarise a run", responses: state }, async (call) =>
-    call.json(await runs.state(idOf(call))),
+  route(
+    app,
+    {
+      ...one(""),
+      request: { params, query: StateQuery },
+      method: "get",
+      summary: "Summarise a run",
+      responses: state,
+    },
+    async (call) => call.json(await runs.state(idOf(call), parseInput(StateQuery, call.req.query()))),
   );
-  for (const [action, summary] of [
-    ["cancel", "Cancel a run"],
-    ["resume", "Play the rollouts of a run that have no result"],
-  ] as const) {
-    route(app, { ...one(`/${action}`), method: "post", summary, responses: state }, async (call) => {
-      await runs[action](idOf(call));
+  route(
+    app,
+    { ...one("/cancel"), method: "post", summary: "Cancel a run", responses: state },
+    async (call) => {
+      await runs.cancel(idOf(call));
       return call.json(await runs.state(idOf(call)));
-    });
-  }
+    },
+  );
+  route(
+    app,
+    {
+      ...one("/resume"),
+      method: "post",
+      summary: "Play the rollouts of a run that have no result",
+      body: Resuming,
+      responses: state,
+    },
+    async (call, options) => {
+      await runs.resume(idOf(call), options);
+      return call.json(await runs.state(idOf(call)));
+    },
+  );
+  route(
+    app,
+    {
+      ...one("/regrade"),
+      method: "post",
+      summary: "Grade a run's stored submissions again, as a new run",
+      body: Regrading,
+      responses: {
+        200: json("The new run is written down, and will be finished.", z.object({ id: z.string() })),
+      },
+    },
+    async (call, { tasks: ids, ...settings }) => {
+      const { token } = call.get("caller");
+      return call.json({
+        id: await runs.regrade(idOf(call), { ...settings, tasks: ids && (await tasksOf(ids, token)), token }),
+      });
+    },
+  );
+  route(
+    app,
+    {
+      method: "get",
+      path: "/v1/runs/{id}/compare/{other}",
+      summary: "Compare two runs: the other less this one, paired by task",
+      request: { params: params.extend({ other: z.string() }), query: StateQuery },
+      responses: { 200: json("The difference.", Comparison) },
+    },
+    async (call) => {
+      const other = call.req.param("other") ?? "";
+      if (other.includes("\0") || !(await store.runs.isOf(call.get("caller").token, other)))
+        throw noSuch("run", other);
+      const { tasks: listed } = parseInput(StateQuery, call.req.query());
+      const comparison = await runs.compare(idOf(call), other);
+      return call.json({ ...comparison, tasks: comparison.tasks.slice(0, listed) });
+    },
+  );
   route(
     app,
     {

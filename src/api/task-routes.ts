@@ -7,13 +7,15 @@ const TaskInfo = z.object({
   id: z.string().describe("A hash of the task's content."),
   name: z.string(),
   prompt: z.string(),
+  rows: z.int().optional().describe("How many rows it has, if it stands for a dataset."),
   warnings: z.array(z.string()),
 });
 
-const infoOf = ({ id, name, prompt, warnings }: Task): z.output<typeof TaskInfo> => ({
+const infoOf = ({ id, name, prompt, rows, warnings }: Task): z.output<typeof TaskInfo> => ({
   id,
   name,
   prompt,
+  rows: rows?.count,
   warnings,
 });
 

@@ -6,6 +6,7 @@ import type { SandboxTaskPlan } from "../plan/task-plan.js";
 import type { Runtime } from "../rollout/runtime.js";
 import { buildTask } from "../session/built-task.js";
 import type { Grade } from "../store/records.js";
+import { firstRow } from "../task/rows/choose-row.js";
 import type { Task } from "../task/task.js";
 import { checkBaseline, gradeBaseline, tryDoingNothing } from "./baseline.js";
 import type { Cheat } from "./cheat.js";
@@ -123,10 +124,11 @@ async function runProbes(
 async function auditWithin(
   limit: LimitFunction,
   runtime: AuditRuntime,
-  task: Task,
+  whole: Task,
   options: AuditOptions,
 ): Promise<Audit> {
   const { agent, signal } = options;
+  const task = await firstRow(whole);
   const plan = runtime.compile(task);
   if (agent) chooseAgent(toldToCheat(agent), { task, plan }, {}, runtime.engine.host.env);
   // If one trial fails, the task's others stop too.

@@ -91,6 +91,8 @@ export function createProgram(): Command {
     .option("--run-cost <dollars>", "start no rollout once the run has cost so much")
     .option("--prices <file>", "dollars for a million tokens, by model, as YAML or JSON")
     .option("--run-timeout <seconds>", "for the whole run", wholeNumber(1, 604_800))
+    .option("--limit <n>", "only the first so many tasks or rows", wholeNumber(1, 1_000_000))
+    .option("--keep-snapshots", "store each whole system that is graded, so that it can be regraded")
     .option("--repeat <n>", "rollouts of each task (default: 1)", wholeNumber(1, 100_000))
     .option(
       "--concurrency <n>",
@@ -107,7 +109,27 @@ export function createProgram(): Command {
     "resume <id> [task...]",
     "Finish a run that was interrupted. Name tasks only if it asks for them.",
     "resume my-run",
-  ).action(async (id, tasks, options) => (await import("./run.js")).resume(id, tasks, options));
+  )
+    .option("--retry-failed", "also play again the rollouts whose failure was not the agent's")
+    .action(async (id, tasks, options) => (await import("./run.js")).resume(id, tasks, options));
+
+  taskCommand(
+    "regrade <run> [task...]",
+    "Grade a run's stored submissions again, as a new run. The default is its tasks' folders as they are now.",
+    "regrade my-run --id fixed",
+  )
+    .option("--id <id>", "a name for the new run")
+    .option(
+      "--concurrency <n>",
+      "gradings at once (default: what the engine has room for)",
+      wholeNumber(1, 1000),
+    )
+    .addOption(agentFailuresOption("as in the run"))
+    .action(async (run, tasks, options) => (await import("./regrade.js")).regrade(run, tasks, options));
+
+  command("compare <a> <b>", "Compare two runs: B less A, paired by task.", "compare before after").action(
+    async (a, b, options) => (await import("./compare.js")).compare(a, b, options),
+  );
 
   command("runs", "List the runs in the store, newest first.", "runs")
     .option("-n, --limit <n>", "how many (default: 20)", wholeNumber(1, 100_000))

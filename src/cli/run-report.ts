@@ -1,58 +1,16 @@
-import type { RunResult } from "../dispatch/dispatcher.js";
+import type { RunState } from "../dispatch/run-state.js";
 import type { Summary, Tally } from "../dispatch/summary.js";
-import { formatDollars, formatScore, table } from "../format.js";
-import type { Rollout, StopReason } from "../store/records.js";
-import { describeGrade } from "./output.js";
+import { describeAgent, formatDollars, formatFigure, formatScore, table } from "../format.js";
+import type { Variant } from "../variants.js";
+import type { RolloutNotes } from "./rollout-notes.js";
 
-const STOPS: Record<StopReason, string> = {
-  attempt_cap: "was stopped by the attempt cap",
-  target_score: "was stopped by the target score",
-  time_limit: "ran out of time (agents.timeout)",
-  step_limit: "ran out of steps",
-  token_limit: "ran out of tokens",
-  context_limit: "filled its model's context",
-  refusal: "was refused by its model or by the provider's content policy",
-};
+export const SHOWN_TASKS = 30;
 
 function unscored({ failures, cancelled, blocked, unfinished }: Tally): string {
   const counts = Object.entries({ ...failures, blocked, cancelled, unfinished }).filter(
     ([, count]) => count > 0,
   );
   return counts.map(([blame, count]) => `${count} ${blame}`).join(", ") || "0";
-}
-
-/** Each distinct failure once, including a solution that failed and was still graded. */
-function describeFailures(rollouts: Rollout[]): string[] {
-  const failed = rollouts.filter(
-    ({ status, warning }) => status === "failed" || status === "blocked" || warning?.startsWith("solution/"),
-  );
-  const distinct = new Map(
-    failed.map((rollout) => [`${rollout.taskId} ${rollout.error?.message} ${rollout.warning}`, rollout]),
-  );
-  return [...distinct.values()].slice(0, 10).map((rollout) => describeGrade(rollout.task, rollout));
-}
-
-function describeWarnings(rollouts: Rollout[]): string[] {
-  const lines = rollouts.flatMap(({ warning }) =>
-    warning && !warning.startsWith("solution/") ? warning.split("\n") : [],
-  );
-  return [...new Set(lines)].slice(0, 10).map((line) => `Warning: ${line}`);
-}
-
-/** An agent that failed is still graded, which must not hide that it failed. */
-function describeAgents(rollouts: Rollout[]): string[] {
-  const statuses = rollouts.flatMap(({ agent, stopped }) =>
-    agent?.exitCode && !stopped ? [agent.exitCode] : [],
-  );
-  const counts = Object.entries(STOPS).map(
-    ([reason, words]) => [words, rollouts.filter(({ stopped }) => stopped === reason).length] as const,
-  );
-  return [
-    ...counts,
-    [`ended with status ${[...new Set(statuses)].join(", ")}`, statuses.length] as const,
-  ].flatMap(([words, count]) =>
-    count > 0 ? [`The agent ${words} in ${count} of ${rollouts.length} rollouts.`] : [],
-  );
 }
 
 /** Says how the agent's own failures entered the table, because the mean is then not that of the scores. */
@@ -72,53 +30,83 @@ function describeCounting({ agentFailures, failures, scored, counted, tasks }: S
   return [sentences.filter(Boolean).join(" ")];
 }
 
-/** Says which tasks could not be sealed, once for each reason. */
-function describeUnsealed(rollouts: Rollout[]): string[] {
-  const tasksOf = new Map<string, Set<string>>();
-  for (const { unsealed, task } of rollouts)
-    if (unsealed) tasksOf.set(unsealed, (tasksOf.get(unsealed) ?? new Set<string>()).add(task));
-  return [...tasksOf].slice(0, 10).map(([reason, tasks]) => {
-    const more = tasks.size > 3 ? ` and ${tasks.size - 3} more` : "";
-    return `Not fully sealed: ${[...tasks].slice(0, 3).join(", ")}${more}. ${reason}`;
-  });
+const labelOf = (name: string, variant: Variant = {}) =>
+  [
+    name,
+    ...Object.entries(variant).map(
+      ([key, value]) => `${key}=${JSON.stringify(value).replace(/^"|"$/g, "").slice(0, 40)}`,
+    ),
+  ].join(" ");
+
+function describeScores(summary: Summary): string {
+  const { tasks, groups = tasks.length, variants = [] } = summary;
+  const largestK =
+    Object.keys(
+      (1 in summary.passAtK ? summary : tasks.find(({ passAtK }) => 1 in passAtK))?.passAtK ?? {},
+    ).at(-1) ?? "1";
+  const ks = [...new Set(["1", largestK])];
+  const spending =
+    summary.tokens > 0 && variants.length > 0
+      ? ["Tokens", ...(summary.cost === undefined ? [] : ["Cost"])]
+      : [];
+  const rowOf = (label: string, tally: Tally) => [
+    label,
+    `${tally.scored}/${tally.rollouts}`,
+    formatFigure(tally.mean),
+    formatFigure(tally.standardError, 3),
+    ...[tally.min, tally.max].map(formatScore),
+    ...ks.map((k) => formatFigure(tally.passAtK[k], 3)),
+    unscored(tally),
+    ...[tally.tokens.toLocaleString("en"), tally.cost === undefined ? "-" : formatDollars(tally.cost)].slice(
+      0,
+      spending.length,
+    ),
+  ];
+  const shown = groups > SHOWN_TASKS ? tasks.slice(0, SHOWN_TASKS / 3) : tasks;
+  return table([
+    ["Task", "Scored", "Mean", "SE", "Min", "Max", ...ks.map((k) => `pass@${k}`), "No score", ...spending],
+    ...shown.map((tally) => rowOf(labelOf(tally.task, tally.variant), tally)),
+    ...(groups > shown.length ? [[`(${(groups - shown.length).toLocaleString("en")} more)`]] : []),
+    ...(groups > variants.length
+      ? variants.map((tally) => rowOf(labelOf("Total", tally.variant), tally))
+      : []),
+    rowOf("Total", summary),
+  ]);
 }
 
-const rounded = (value: number | null | undefined) =>
-  value == null ? "-" : String(Number(value.toPrecision(3)));
+function describeRegrade({ id, regrade }: RunState): string[] {
+  if (!regrade) return [];
+  const { of, leftOut, leftOutTasks } = regrade;
+  const missing =
+    leftOut > 0
+      ? ` ${leftOut} of its rollouts were not regraded, because their tasks or rows are not among the current ones: ${leftOutTasks.join(", ")}.`
+      : "";
+  return [
+    `This is a regrade of ${of}, whose usage it repeats.${missing} \`proctor compare ${of} ${id}\` shows what changed.`,
+  ];
+}
 
-export function describeRun({ id, status, paused, rollouts, summary }: RunResult): string {
-  const largestK =
-    Object.keys(summary.tasks.find(({ passAtK }) => 1 in passAtK)?.passAtK ?? {}).at(-1) ?? "1";
-  const ks = [...new Set(["1", largestK])];
-  const rows = summary.tasks.map((tally) => [
-    [
-      tally.task,
-      ...Object.entries(tally.variant ?? {}).map(
-        ([key, value]) => `${key}=${JSON.stringify(value).replace(/^"|"$/g, "").slice(0, 40)}`,
-      ),
-    ].join(" "),
-    `${tally.scored}/${tally.rollouts}`,
-    formatScore(tally.mean),
-    rounded(tally.standardError),
-    ...[tally.min, tally.max].map(formatScore),
-    ...ks.map((k) => rounded(tally.passAtK[k])),
-    unscored(tally),
-  ]);
-  const scores = table([
-    ["Task", "Scored", "Mean", "SE", "Min", "Max", ...ks.map((k) => `pass@${k}`), "No score"],
-    ...rows,
-  ]);
+/** What the user can do next about the rollouts that have no score. */
+function adviceFor({ id, status, regrade, summary: { failures } }: RunState): string {
+  if (status !== "finished") return ` \`proctor resume ${id}\` finishes it.`;
+  if (failures.grader > 0)
+    return ` After you have fixed the grader, \`proctor regrade ${id}\` grades the same work again.`;
+  return failures.infrastructure > 0 && !regrade
+    ? ` \`proctor resume ${id} --retry-failed\` plays the failed rollouts again.`
+    : "";
+}
+
+export function describeRun(run: RunState, notes: RolloutNotes): string {
+  const { id, model, paused, summary } = run;
   const cost = summary.cost === undefined ? "" : `, which cost ${formatDollars(summary.cost)}`;
   const spent = summary.tokens > 0 ? ` It used ${summary.tokens.toLocaleString("en")} tokens${cost}.` : "";
-  const rest = status === "finished" ? "" : ` \`proctor resume ${id}\` finishes it.`;
   return [
-    ...describeFailures(rollouts),
-    ...describeWarnings(rollouts),
-    ...describeAgents(rollouts),
-    ...describeUnsealed(rollouts),
-    scores,
+    ...notes.paragraphs(),
+    describeScores(summary),
     ...describeCounting(summary),
+    ...describeRegrade(run),
+    ...(model ? [`Agent: ${describeAgent(run)}`] : []),
     ...(paused ? [`The run is paused. ${paused.message}`] : []),
-    `Stored as ${id}.${spent}${rest}`,
+    `Stored as ${id}.${spent}${adviceFor(run)}`,
   ].join("\n\n");
 }

@@ -3,14 +3,14 @@ import { parse } from "yaml";
 import { type AgentSpec, expanded } from "../agent/spec.js";
 import { decodeText } from "../decode-text.js";
 import type { AgentFailures } from "../dispatch/counted-scores.js";
-import type { Watch } from "../dispatch/run-spec.js";
+import type { RunSpec } from "../dispatch/run-spec.js";
 import { messageOf, ProctorError } from "../errors.js";
 import type { Proctor } from "../proctor.js";
-import { engineUnlessFleet, withProctor } from "./control-plane.js";
+import type { Task } from "../task/task.js";
+import { follow } from "./follow.js";
 import { type CommonOptions, loadAllAndWarn } from "./load-tasks.js";
-import { exitCodeOf, note, print, printJson } from "./output.js";
+import { note } from "./output.js";
 import { Progress } from "./progress.js";
-import { describeRun } from "./run-report.js";
 
 interface Options extends CommonOptions {
   agent?: string;
@@ -23,6 +23,7 @@ interface Options extends CommonOptions {
   systemPrompt?: string;
   variant?: string[];
   repeat?: number;
+  keepSnapshots?: boolean;
   concurrency?: number;
   reuse?: boolean;
   retries?: number;
@@ -97,28 +98,6 @@ function agentOf({
   return { ...(expanded(agent) as object), ...Object.fromEntries(settings) } as AgentSpec;
 }
 
-/** Starts or resumes a run, shows its progress, and prints its result. */
-function follow(
-  json: boolean | undefined,
-  start: (proctor: Proctor, watch: Watch) => Promise<string>,
-): Promise<void> {
-  const progress = new Progress();
-  return withProctor(
-    async (proctor, signal) => {
-      const id = await start(proctor, { onRollout: (rollout) => progress.update(rollout), signal });
-      const ending = proctor.runs.result(id).finally(() => progress.stop());
-      const { summary } = await Promise.race([proctor.runs.state(id), ending]);
-      note(`Started ${id}.`);
-      progress.start(summary.rollouts, summary.rollouts - summary.unfinished);
-      const result = await ending;
-      if (json) printJson(result);
-      else print(describeRun(result));
-      process.exitCode = exitCodeOf(result.rollouts);
-    },
-    { log: (line) => progress.log(line), ...engineUnlessFleet(), patience: Number.POSITIVE_INFINITY },
-  );
-}
-
 export async function run(locations: string[], options: Options): Promise<void> {
   const stops = given({
     max_attempts: options.maxAttempts,
@@ -126,7 +105,10 @@ export async function run(locations: string[], options: Options): Promise<void> 
     timeout: options.timeLimit,
   });
   const set = [...(options.set ?? []), ...stops.map(([key, value]) => `agents.${key}=${value}`)];
-  const tasks = await loadAllAndWarn(locations, { ...options, set });
+  const progress = new Progress();
+  const tasks = await progress.whileLoading((onProgress) =>
+    loadAllAndWarn(locations, { ...options, set, onProgress }),
+  );
   const variants =
     options.variant &&
     Object.fromEntries(
@@ -138,6 +120,8 @@ export async function run(locations: string[], options: Options): Promise<void> 
     agent: agentOf(options),
     variants,
     repeat,
+    limit: options.limit,
+    keepSnapshots: options.keepSnapshots,
     concurrency,
     reuse,
     retries,
@@ -147,10 +131,45 @@ export async function run(locations: string[], options: Options): Promise<void> 
     timeout,
     id,
   };
-  await follow(options.json, ({ runs }, watch) => runs.submit({ ...settings, ...watch }));
+  await follow(progress, options.json, ({ runs }, watch) => runs.submit({ ...settings, ...watch }));
 }
 
-export async function resume(id: string, locations: string[], options: CommonOptions): Promise<void> {
+/** Says what a resume would not do that the user may expect of it. It returns whether there is anything to play. */
+async function explainResume(
+  { store, runs }: Proctor,
+  id: string,
+  tasks: Task[],
+  retryFailed = false,
+): Promise<boolean> {
+  const { spec } = await store.runs.find<RunSpec>(id);
+  const stored = new Set(spec.tasks.map((task) => task.id));
+  const changed = tasks.find((task) => !stored.has(task.id));
+  if (changed)
+    note(
+      `warning: ${changed.name} is not as the run stored it, and a resume uses the stored task. To grade with the new one, use \`proctor regrade ${id}\`.`,
+    );
+  const { failures, blocked, cancelled, unfinished } = (await runs.state(id, { tasks: 0 })).summary;
+  const retriable = failures.grader + failures.task + failures.infrastructure + blocked;
+  if (unfinished + cancelled > 0 || (retryFailed && retriable > 0)) return true;
+  note(
+    retryFailed
+      ? `There is nothing to retry: every rollout of ${id} has a score, or a failure that is the agent's.`
+      : `There is nothing to resume: every rollout of ${id} has a result. ${retriable} failed through no fault of the agent, and \`proctor resume ${id} --retry-failed\` plays such rollouts again.`,
+  );
+  return false;
+}
+
+export async function resume(
+  id: string,
+  locations: string[],
+  options: CommonOptions & { retryFailed?: boolean },
+): Promise<void> {
+  const { retryFailed } = options;
   const tasks = await loadAllAndWarn(locations, options);
-  await follow(options.json, ({ runs }, watch) => runs.resume(id, { tasks, ...watch }).then(() => id));
+  await follow(new Progress(), options.json, async (proctor, watch) => {
+    const { finishedAt } = await proctor.store.runs.find(id);
+    if ((await explainResume(proctor, id, tasks, retryFailed)) || !finishedAt)
+      await proctor.runs.resume(id, { tasks, retryFailed, ...watch });
+    return id;
+  });
 }

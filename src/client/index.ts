@@ -1,11 +1,13 @@
 // `proctor/client`. It loads no code for Docker or a database: from those folders it takes types alone.
 
 export type { BuildContext, BuildOptions } from "../dispatch/build-context.js";
+export type { Comparison } from "../dispatch/compare.js";
 export type { BuiltCompose, ComposeOptions } from "../dispatch/compose-options.js";
 export type { RunResult } from "../dispatch/dispatcher.js";
-export type { RunState } from "../dispatch/run-state.js";
+export type { GradeWorkOptions } from "../dispatch/grade-work.js";
 export type { ForkOptions, GradeOptions } from "../dispatch/live-sandboxes.js";
 export type { SnapshotOptions } from "../dispatch/named-snapshots.js";
+export type { RunState } from "../dispatch/run-state.js";
 export type { SandboxChanges } from "../dispatch/sandbox-settings.js";
 export type { Summary, Tally } from "../dispatch/summary.js";
 export { type Blame, type ErrorCode, type Failure, ProctorError } from "../errors.js";
@@ -33,7 +35,14 @@ export {
 export type { RemoteFiles } from "./remote-files.js";
 export type { RemoteAttachment, RemoteProcess } from "./remote-process.js";
 export type { RemoteProcesses } from "./remote-processes.js";
-export type { RemoteRunOptions, RemoteRuns, RemoteWatch, RunEvent, TaskRef } from "./remote-runs.js";
+export type {
+  RemoteRegradeOptions,
+  RemoteRunOptions,
+  RemoteRuns,
+  RemoteWatch,
+  RunEvent,
+  TaskRef,
+} from "./remote-runs.js";
 export type { McpAddress, RemoteSandbox, RemoteService, SandboxInfo } from "./remote-sandbox.js";
 export type { RemoteTokens } from "./remote-tokens.js";
 export type { ClientOptions } from "./transport.js";

@@ -5,6 +5,7 @@ import { COMPOSE_SETTINGS } from "../compose-settings.js";
 import type { BuildContext, BuildOptions } from "../dispatch/build-context.js";
 import type { BuiltCompose, ComposeOptions } from "../dispatch/compose-options.js";
 import type { RunResult } from "../dispatch/dispatcher.js";
+import type { GradeWorkOptions } from "../dispatch/grade-work.js";
 import type { ForkOptions, GradeOptions, SandboxChoices } from "../dispatch/live-sandboxes.js";
 import type { SnapshotOptions } from "../dispatch/named-snapshots.js";
 import type { SandboxChanges } from "../dispatch/sandbox-settings.js";
@@ -27,6 +28,8 @@ export interface TaskInfo {
   id: string;
   name: string;
   prompt: string;
+  /** How many rows it has, if it stands for a dataset. */
+  rows?: number;
   warnings: string[];
 }
 
@@ -88,6 +91,11 @@ export class ProctorClient {
 
   async task(id: string, { signal }: Abortable = {}): Promise<TaskInfo> {
     return this.#transport.json(path`tasks/${id}`, { signal });
+  }
+
+  /** Grades an answer or files in one call, with no sandbox to manage. */
+  async grade(task: TaskRef, { signal, ...work }: GradeWorkOptions = {}): Promise<Attempt> {
+    return this.#transport.json("grades", { method: "POST", json: { ...work, task: idOf(task) }, signal });
   }
 
   /** Plays rollouts of some tasks. A rollout's failure is in its result. Aborting cancels the run. */

@@ -1,8 +1,10 @@
 import { randomUUID } from "node:crypto";
 import type { Agent } from "../agent/agent.js";
 import type { AgentSpec } from "../agent/spec.js";
+import type { Comparison } from "../dispatch/compare.js";
 import type { RunResult } from "../dispatch/dispatcher.js";
 import type { Supplied } from "../dispatch/inputs.js";
+import type { RegradeOptions } from "../dispatch/regrade.js";
 import type { RunOptions } from "../dispatch/run-spec.js";
 import type { RunState } from "../dispatch/run-state.js";
 import { codeOf, ProctorError } from "../errors.js";
@@ -27,6 +29,11 @@ export interface RemoteRunOptions extends Omit<RunOptions, "tasks" | "agent" | "
   tasks: readonly TaskRef[];
   /** A name or settings. The default is the task's `agents.runtime`, or else `oracle`. */
   agent?: Exclude<AgentSpec, Agent>;
+}
+
+export interface RemoteRegradeOptions extends Omit<RegradeOptions, "tasks" | "onRollout"> {
+  /** The tasks as they are now. The default is the tasks that the run stored. */
+  tasks?: readonly TaskRef[];
 }
 
 export interface RunEvent
@@ -79,8 +86,22 @@ export class RemoteRuns {
     await this.#transport.json(path`runs/${id}/cancel`, { method: "POST" });
   }
 
-  async resume(id: string): Promise<void> {
-    await this.#transport.json(path`runs/${id}/resume`, { method: "POST" });
+  /** With `retryFailed`, it also plays again the rollouts whose failure was not the agent's. */
+  async resume(id: string, { retryFailed }: { retryFailed?: boolean } = {}): Promise<void> {
+    await this.#transport.json(path`runs/${id}/resume`, { method: "POST", json: { retryFailed } });
+  }
+
+  /** Starts a run that grades this one's stored submissions again, and gives its id. */
+  async regrade(id: string, { tasks, signal, ...rest }: RemoteRegradeOptions = {}): Promise<string> {
+    const json = { ...rest, tasks: tasks?.map(idOf) };
+    return (
+      await this.#transport.json<{ id: string }>(path`runs/${id}/regrade`, { method: "POST", json, signal })
+    ).id;
+  }
+
+  /** Run B less run A, paired by task. */
+  async compare(a: string, b: string, { signal }: Abortable = {}): Promise<Comparison> {
+    return this.#transport.json(path`runs/${a}/compare/${b}`, { signal });
   }
 
   /** Gives a rollout in `need_input` the results of some of its pending calls. */

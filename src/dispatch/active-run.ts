@@ -2,17 +2,20 @@ import { setMaxListeners } from "node:events";
 import { failureOf, ProctorError } from "../errors.js";
 import type { Runtime } from "../rollout/runtime.js";
 import type { Rollout } from "../store/records.js";
-import type { Brief, Ending } from "../store/rollout-rows.js";
+import type { Ending } from "../store/rollout-rows.js";
 import { tokensIn } from "../store/usage.js";
-import { type Admission, shareOf } from "./admission.js";
+import { RowReader } from "../task/rows/stored-rows.js";
+import type { Admission } from "./admission.js";
 import { CANCELLED, overBudget, PLAYED_OUT, pausedBy, spentBudget } from "./endings.js";
 import type { Inputs } from "./inputs.js";
+import { Layout } from "./layout.js";
 import { ProviderWatch } from "./provider-watch.js";
-import type { RolloutGroup, RunSpec } from "./run-spec.js";
-import { TeamRunner } from "./team-runner.js";
+import { type RolloutGroup, type RunSpec, variantsOf } from "./run-spec.js";
+import { type TeamJob, TeamRunner } from "./team-runner.js";
 
 const ENGINE_PATIENCE_MS = 120_000;
 const HEARTBEAT_MS = 1000;
+const TEAMS_AT_ONCE = 256;
 
 export interface RunContext extends Runtime {
   admission: Admission;
@@ -39,14 +42,14 @@ export class ActiveRun {
     readonly id: string,
     private readonly spec: RunSpec,
     groups: readonly RolloutGroup[],
-    rollouts: readonly Brief[],
+    { queued, ...spent }: { queued: number; tokens: number; cost: number },
   ) {
     setMaxListeners(0, this.#stop.signal);
     this.#providers = new ProviderWatch(id, runtime.store.trace, runtime.log);
     this.#runner = new TeamRunner(runtime, id, spec, this.#providers, ENGINE_PATIENCE_MS);
-    this.queued = rollouts.filter(({ status }) => status === "queued").length;
-    for (const rollout of rollouts) this.#spend(rollout.tokens, rollout.cost);
-    this.done = this.#work(groups, rollouts);
+    this.queued = queued;
+    this.#spend(spent.tokens, spent.cost);
+    this.done = this.#work(groups);
   }
 
   /** Removes its containers. Unfinished rollouts get the given ending, or stay queued if there is none. */
@@ -66,7 +69,7 @@ export class ActiveRun {
     this.stop();
   }
 
-  async #work(groups: readonly RolloutGroup[], rollouts: readonly Brief[]): Promise<void> {
+  async #work(groups: readonly RolloutGroup[]): Promise<void> {
     const { store, pool } = this.runtime;
     const beat = async () => {
       const state = await store.runs.heartbeat(this.id);
@@ -79,7 +82,7 @@ export class ActiveRun {
       ? setTimeout(() => this.stop(overBudget("time")), this.spec.timeout * 1000)
       : undefined;
     const underWay = new Set<Promise<unknown>>();
-    const ending = await this.#feed(groups, rollouts, underWay).catch((error) => this.#break(error));
+    const ending = await this.#feed(groups, underWay).catch((error) => this.#break(error));
     await Promise.all(underWay);
     await pool.trim(new Set(groups.map(({ task }) => task.id)));
     clearInterval(heartbeat);
@@ -102,61 +105,81 @@ export class ActiveRun {
     );
   }
 
-  /** Starts each team as there is room. A team's agents must work at the same time, so it is admitted whole. */
-  async #feed(
-    groups: readonly RolloutGroup[],
-    rollouts: readonly Brief[],
-    underWay: Set<Promise<unknown>>,
-  ): Promise<Ending | undefined> {
-    const { admission, engine, store } = this.runtime;
-    const { concurrency = Number.POSITIVE_INFINITY, repeat } = this.spec;
-    const [lane, { signal }] = [{ load: 0 }, this.#stop];
-    let position = 0;
-    for (const group of groups) {
-      const { count } = group.task.config.agents;
-      const share = Math.min(shareOf(group.task, engine.info), 1 / (this.spec.concurrency ?? 1));
-      const about = { task: group.task.name, group: rollouts[position]?.group, variant: group.variant };
-      store.trace.add(this.id, "dispatch.decision.made", {
-        ...about,
-        concurrency: Math.min(concurrency, Math.floor(1 / share + 1e-9)),
-      });
-      using warm = this.#runner.warmer(group);
-      for (let round = 0; round < repeat; round++, position += count) {
-        const team = rollouts.slice(position, position + count);
-        const open = team.filter(({ status }) => status === "queued").length;
-        if (open === 0) continue;
-        while (this.running > 0 && this.running + open > concurrency) await Promise.race(underWay);
-        await this.#providers.whenClear(signal);
-        const release = await admission.admit(lane, share * open, signal);
-        const spent = spentBudget(this.spec, this.#spent);
-        if (spent || this.#providers.gaveUp) {
-          release();
-          return spent;
-        }
-        if (round === 1) warm.start();
-        this.queued -= open;
-        this.running += open;
-        const playing = this.#playTeam(group, team)
-          .catch((error) => this.#break(error))
-          .finally(() => {
-            this.running -= open;
-            underWay.delete(playing);
-            release();
-          });
-        underWay.add(playing);
+  /** Reads from the store, one at a time, the teams that have a rollout without a result. */
+  async *#openTeams(groups: readonly RolloutGroup[]) {
+    const { backlog, runs, trees } = this.runtime.store;
+    const variants = variantsOf(this.spec).length;
+    const layout = new Layout(
+      this.spec,
+      this.spec.tasks.map((_, index) => groups[index * variants]?.task.config.agents.count ?? 1),
+    );
+    let rows: { task: number; reader: RowReader } | undefined;
+    for (let from = 0; ; ) {
+      const open = await backlog.first(this.id, TEAMS_AT_ONCE, from);
+      if (open.length === 0) return;
+      for (const { position } of open) {
+        if (position < from) continue;
+        const place = layout.at(position);
+        const { indexes, task } = place;
+        from = place.position + place.size;
+        if (task.rows && rows?.task !== indexes.task)
+          rows = { task: indexes.task, reader: new RowReader(trees, task.rows) };
+        yield {
+          place,
+          group: groups[indexes.task * variants + indexes.variant] as RolloutGroup,
+          row: task.rows && (await rows?.reader.at(indexes.row)),
+          rollouts: (await runs.rollouts(this.id, { cursor: String(place.position), limit: place.size }))
+            .items,
+        };
       }
+    }
+  }
+
+  /** Starts each team as there is room. A team's agents must work at the same time, so it is admitted whole. */
+  async #feed(groups: readonly RolloutGroup[], underWay: Set<Promise<unknown>>): Promise<Ending | undefined> {
+    const { admission, store } = this.runtime;
+    const { concurrency = Number.POSITIVE_INFINITY } = this.spec;
+    const [lane, { signal }] = [{ load: 0 }, this.#stop];
+    using warm = this.#runner.warmer();
+    let groupStart = -1;
+    for await (const { place, group, row, rollouts } of this.#openTeams(groups)) {
+      const share = Math.min(this.#runner.shareOf(group), 1 / (this.spec.concurrency ?? 1));
+      if (place.groupStart !== groupStart) {
+        const about = { task: rollouts[0]?.task, group: rollouts[0]?.group, variant: group.variant };
+        store.trace.add(this.id, "dispatch.decision.made", {
+          ...about,
+          concurrency: Math.min(concurrency, Math.floor(1 / share + 1e-9)),
+        });
+        groupStart = place.groupStart;
+      }
+      const open = rollouts.filter(({ status }) => status === "queued").length;
+      while (this.running > 0 && this.running + open > concurrency) await Promise.race(underWay);
+      await this.#providers.whenClear(signal);
+      const release = await admission.admit(lane, share * open, signal);
+      const spent = spentBudget(this.spec, this.#spent);
+      if (spent || this.#providers.gaveUp) {
+        release();
+        return spent;
+      }
+      warm.note(group);
+      this.queued -= open;
+      this.running += open;
+      const playing = this.#playTeam(group, { rollouts, row })
+        .catch((error) => this.#break(error))
+        .finally(() => {
+          this.running -= open;
+          underWay.delete(playing);
+          release();
+        });
+      underWay.add(playing);
     }
     return undefined;
   }
 
-  async #playTeam(group: RolloutGroup, team: readonly Brief[]): Promise<void> {
+  #playTeam(group: RolloutGroup, { rollouts, row }: Pick<TeamJob, "rollouts" | "row">): Promise<void> {
     const { store, inputs } = this.runtime;
-    // A rollout that was played before carries on its count of tries and what it has spent.
-    const rollouts = await Promise.all(
-      team.map((brief) => (brief.tokens > 0 ? store.runs.rollout(brief.id) : brief)),
-    );
     return this.#runner.play(group, {
-      ...{ store, rollouts, inputs, signal: this.#stop.signal },
+      ...{ store, rollouts, row, inputs, signal: this.#stop.signal },
       onRollout: (rollout) => {
         for (const watcher of this.watchers) watcher(rollout);
       },

@@ -26,6 +26,9 @@ export function shareOf({ config: { environment } }: Task, machine: Machine): nu
   );
 }
 
+/** The share of a rollout that starts no container, and only waits for its model. */
+export const QUESTION_SHARE = 1 / 64;
+
 /** How many rollouts of one CPU each the machine plays at once. */
 export const roomForRollouts = ({ cpus }: Machine): number => ROLLOUTS_PER_CPU * cpus;
 

@@ -67,15 +67,21 @@ export async function collectGarbage({ engine, store }: Runtime, options: GcOpti
   const volumes = await collect(await engine.volumes.published(), (name) => engine.volumes.withdraw(name));
 
   const needed = (await store.runs.unfinished<RunSpec>()).flatMap(({ spec }) =>
-    spec.tasks.flatMap(({ kept }) => Object.values(kept?.trees ?? {})),
+    spec.tasks.flatMap(({ kept, rows }) => [
+      ...Object.values(kept?.trees ?? {}),
+      ...(rows?.parts ?? []).map(({ tree }) => tree),
+    ]),
   );
   const kept = new Set(needed);
   const trees = (await store.trees.unusedSince(new Date(before(30)))).filter(({ id }) => !kept.has(id));
   if (!dryRun) await store.trees.remove(trees.map(({ id }) => id));
+  const snapshots = await store.snapshots.keptBefore(new Date(before(30)));
+  if (!dryRun) for (const { id } of snapshots) await store.snapshots.remove(id);
+  const removed = [...trees, ...snapshots];
   return {
     dryRun,
     images,
     volumes,
-    submissions: { count: trees.length, bytes: trees.reduce((sum, { bytes }) => sum + bytes, 0) },
+    submissions: { count: removed.length, bytes: removed.reduce((sum, { bytes }) => sum + bytes, 0) },
   };
 }

@@ -32,21 +32,31 @@ export function directionOf({ passes }: Scoring, taskId: string): Direction {
   return passes[taskId]?.direction ?? "minimize";
 }
 
-function worstScores(rollouts: readonly Brief[], scoring: Scoring, by: "group" | "taskId") {
+/** The rows of one task share its id. */
+export const taskKeyOf = ({ taskId, task }: Brief): string => `${taskId} ${task}`;
+
+function worstScores(
+  rollouts: readonly Brief[],
+  scoring: Scoring,
+  keyOf: (rollout: Brief) => string | undefined,
+) {
   const worst = new Map<string | undefined, number>();
-  for (const { score, taskId, [by]: key } of rollouts)
+  for (const rollout of rollouts) {
+    const [{ score, taskId }, key] = [rollout, keyOf(rollout)];
     if (score !== null && !beats(directionOf(scoring, taskId), score, worst.get(key) ?? score))
       worst.set(key, score);
+  }
   return worst;
 }
 
 /** Decides what each of a run's rollouts counts as. Every mean, pass rate, reward and advantage starts from this. */
 export function countScores(rollouts: readonly Brief[], scoring: Scoring): Counted[] {
-  const ofGroup = worstScores(rollouts, scoring, "group");
-  const ofTask = worstScores(rollouts, scoring, "taskId");
-  const failureScore = ({ taskId, group }: Brief): number | null => {
+  const ofGroup = worstScores(rollouts, scoring, ({ group }) => group);
+  const ofTask = worstScores(rollouts, scoring, taskKeyOf);
+  const failureScore = (rollout: Brief): number | null => {
+    const { taskId, group } = rollout;
     // A variant that always fails has no score of its own, and must not look better than the task's other variants.
-    const worst = ofGroup.get(group) ?? ofTask.get(taskId);
+    const worst = ofGroup.get(group) ?? ofTask.get(taskKeyOf(rollout));
     const fallback = directionOf(scoring, taskId) === "maximize" ? Math.min(0, worst ?? 0) : worst;
     return scoring.failureScores?.[taskId] ?? fallback ?? null;
   };

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import { isAgentObject, modelOf, requirePrices } from "../agent/spec.js";
+import { type AgentSpec, isAgentObject, modelOf, requirePrices } from "../agent/spec.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
 import { LIMITS } from "../limits.js";
@@ -7,9 +7,14 @@ import { newId } from "../new-id.js";
 import type { Runtime } from "../rollout/runtime.js";
 import type { Rollout } from "../store/records.js";
 import type { Store } from "../store/store.js";
+import { firstTasks } from "../task/rows/choose-row.js";
+import { storeRows } from "../task/rows/stored-rows.js";
 import { type StoredTask, storeTask } from "../task/stored-task.js";
+import type { Task } from "../task/task.js";
+import { type Comparison, compareRuns } from "./compare.js";
 import { Supplied } from "./inputs.js";
 import type { Queue, ResumeOptions } from "./queue.js";
+import { Pairing, type RegradeOptions, RegradeSettings, storedTasksOf } from "./regrade.js";
 import {
   failureScoresOf,
   groupsOf,
@@ -19,7 +24,7 @@ import {
   type RunSpec,
   rolloutsOf,
 } from "./run-spec.js";
-import { type RunState, stateOf } from "./run-state.js";
+import { modelsOf, type RunState, stateOf } from "./run-state.js";
 
 export interface RunResult extends RunState {
   rollouts: Rollout[];
@@ -51,14 +56,34 @@ export class Dispatcher {
   }
 
   /** Stores a run, starts it, and returns its id. */
-  async submit(options: RunOptions): Promise<string> {
+  submit(options: RunOptions): Promise<string> {
+    return this.#submit(options);
+  }
+
+  /** Starts a new run that grades a run's stored submissions again, and returns its id. It calls no agent. */
+  async regrade(run: string, options: RegradeOptions = {}): Promise<string> {
+    const source = await this.store.runs.find<RunSpec>(run);
+    const { variants, repeat, agent, agentFailures } = source.spec;
+    const pairing = await Pairing.of(this.store, source);
+    const tasks = await pairing.playedAmong(options.tasks ?? (await storedTasksOf(this.store, source)));
+    const { onRollout, signal, token } = options;
+    const given = parseInput(RegradeSettings, options);
+    const settings = { ...given, variants, repeat, agentFailures: given.agentFailures ?? agentFailures };
+    return this.#submit(
+      { ...settings, tasks, agent: agent as AgentSpec, onRollout, signal, token },
+      { pairing, models: modelsOf(source.spec) },
+    );
+  }
+
+  async #submit(options: RunOptions, regrade?: { pairing: Pairing; models: string[] }): Promise<string> {
     const { store, queue } = this;
-    const { tasks, agent, token } = options;
+    const { agent, token } = options;
     const settings = parseInput(RunSettings, options);
+    const tasks = firstTasks(options.tasks, settings.limit);
     const { id = newId("run"), idempotencyKey } = settings;
     const key = idempotencyKey && token ? `${token}\n${idempotencyKey}` : idempotencyKey;
     const compiled = tasks.map((task) => ({ task, plan: this.compile(task) }));
-    const groups = groupsOf(compiled, agent, settings, queue.env);
+    const groups = groupsOf(compiled, agent, { ...settings, regrade }, queue.env);
     const hasOwnAgent = groups.some((group) => isAgentObject(group.agent));
     if (groups.some(({ variant }) => isAgentObject(variant.agent)))
       throw new ProctorError("bad_request", "A variant's agent must be a name or settings, and no object.");
@@ -88,23 +113,36 @@ export class Dispatcher {
     const same = await repeated();
     if (same) return same;
 
-    const rollouts = rolloutsOf(groups, settings.repeat);
-    if ((await queue.waiting()) + this.#accepting + rollouts.length > LIMITS.queue)
+    const count = groups.reduce(
+      (sum, { task }) => sum + task.config.agents.count * (task.rows?.count ?? 1) * settings.repeat,
+      0,
+    );
+    const accepting = regrade ? 0 : count;
+    if ((await queue.waiting()) + this.#accepting + accepting > LIMITS.queue)
       throw new ProctorError(
         "at_capacity",
         `The queue holds ${LIMITS.queue.toLocaleString("en")} rollouts at most. Try again later.`,
       );
-    this.#accepting += rollouts.length;
+    this.#accepting += accepting;
     try {
-      const stored: StoredTask[] = [];
-      for (const { task, plan } of compiled)
-        stored.push(await storeTask(store.trees, task, plan.holdsSecrets));
-      const models = [...new Set(groups.flatMap((group) => modelOf(group.agent) ?? []))];
-      const spec = { ...request, models, tasks: stored };
+      const stored: { task: Task; record: StoredTask; rowIds?: string[] }[] = [];
+      for (const { task, plan } of compiled) {
+        const rows = task.rows && (await storeRows(store.trees, task.rows));
+        const record = { ...(await storeTask(store.trees, task, plan.holdsSecrets)), rows: rows?.stored };
+        stored.push({ task, record, rowIds: rows?.ids });
+      }
+      const planned = () => rolloutsOf(stored, settings);
+      const spec = {
+        ...request,
+        models: regrade?.models ?? [...new Set(groups.flatMap((group) => modelOf(group.agent) ?? []))],
+        regrade: regrade?.pairing.infoFor(planned()),
+        tasks: stored.map(({ record }) => record),
+      };
+      const rollouts = { [Symbol.iterator]: () => regrade?.pairing.link(planned()) ?? planned() };
       if (await queue.accept(spec).create(id, spec, rollouts, key, token))
         return await queue.start(id, spec, groups, options).then(() => id);
     } finally {
-      this.#accepting -= rollouts.length;
+      this.#accepting -= accepting;
     }
     const raced = await repeated();
     if (raced) return raced;
@@ -114,7 +152,7 @@ export class Dispatcher {
     );
   }
 
-  /** Starts again the rollouts of a run that have no result. */
+  /** Starts again the rollouts of a run that have no result, and with `retryFailed` those that failed. */
   async resume(id: string, options: ResumeOptions = {}): Promise<void> {
     await this.queue.resume(await this.store.runs.find<RunSpec>(id), options);
   }
@@ -140,11 +178,22 @@ export class Dispatcher {
     );
   }
 
-  state(id: string): Promise<RunState> {
-    return stateOf(this.store, id);
+  /** `tasks` limits how many of the summary's tasks are listed. The totals are always those of the whole run. */
+  state(id: string, options: { tasks?: number } = {}): Promise<RunState> {
+    return stateOf(this.store, id, options);
   }
 
-  /** Waits until this process has no more to do for a run, or a fleet has finished it. Gives it with all its rollouts. */
+  /** Run B less run A, paired by task. */
+  compare(a: string, b: string): Promise<Comparison> {
+    return compareRuns(this.store, a, b);
+  }
+
+  /** Waits until this process has no more to do for a run, or a fleet has finished it. */
+  settled(id: string): Promise<void> {
+    return this.queue.settled(id);
+  }
+
+  /** Waits as `settled` does, and gives the run with all its rollouts. */
   async result(id: string): Promise<RunResult> {
     await this.queue.settled(id);
     const { items } = await this.store.runs.rollouts(id, { limit: LIMITS.rolloutsPerRun });

@@ -14,6 +14,7 @@ import type { Attempt } from "../store/records.js";
 import type { SnapshotInfo } from "../store/snapshots.js";
 import { Seconds } from "../task/fields.js";
 import type { Network } from "../task/network.js";
+import { chooseRow } from "../task/rows/choose-row.js";
 import { MAIN } from "../task/service-settings.js";
 import type { Task } from "../task/task.js";
 import type { Instance } from "../tools/instance.js";
@@ -145,12 +146,14 @@ export class LiveSandboxes {
 
   async #start(options: SandboxOptions, token?: string): Promise<LiveSandbox> {
     const { runtime } = this;
-    const { snapshot, labels, reuse, ttl, ...given } = parseInput(SandboxSettings, options);
-    const task = "task" in options ? options.task : undefined;
+    const { snapshot, labels, reuse, ttl, row, ...given } = parseInput(SandboxSettings, options);
+    const whole = "task" in options ? options.task : undefined;
     const saved =
       snapshot === undefined
         ? undefined
         : await runtime.store.snapshots.of(token).find<SavedSandbox>(snapshot);
+    if (!whole && row !== undefined) throw new ProctorError("bad_request", "Only a task has rows.");
+    const task = whole && (await chooseRow(whole, row ?? (whole.rows && saved?.row)));
     if (saved) refuseFields(given, ["image", "services"], "a snapshot, which has its own");
     if (saved && saved.task !== task?.id) {
       const needed = saved.task ? `the task ${saved.task}` : "no task";
@@ -224,7 +227,13 @@ export class LiveSandboxes {
         "conflict",
         "A snapshot can be taken only in a task's first step. Fork the sandbox instead.",
       );
-    const source = { sandbox, task: task?.id, settings, changedSince: changedSinceOf(live) };
+    const source = {
+      sandbox,
+      task: task?.id,
+      row: task?.row?.id,
+      settings,
+      changedSince: changedSinceOf(live),
+    };
     return saveSnapshot(this.runtime, this.runtime.store.snapshots.of(token), source, { name, signal });
   }
 

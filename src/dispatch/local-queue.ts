@@ -45,7 +45,9 @@ export class LocalQueue implements Queue {
     groups: RolloutGroup[],
     { onRollout, signal }: Watch,
   ): Promise<void> {
-    const run = new ActiveRun(this.#runContext(), id, spec, groups, await this.runtime.store.runs.briefs(id));
+    const { backlog } = this.runtime.store;
+    const state = { queued: (await backlog.progress(id)).open, ...(await backlog.spent(id)) };
+    const run = new ActiveRun(this.#runContext(), id, spec, groups, state);
     const cancel = () => run.stop(CANCELLED);
     this.#active.set(id, run);
     run.watchers.add((rollout) => {
@@ -74,17 +76,19 @@ export class LocalQueue implements Queue {
     const tasks: Task[] = [];
     for (const { id: taskId, name, kept } of spec.tasks) {
       const task =
-        options.tasks?.find((each) => each.id === taskId) ?? (kept && (await restoreTask(store.trees, kept)));
+        options.tasks?.find((each) => each.id === taskId && each.name === name) ??
+        (kept && (await restoreTask(store.trees, kept)));
       if (!task)
         throw new ProctorError(
           "bad_request",
           `The task ${name} is not stored. Name it after the run's id, unchanged and with the same flags.`,
         );
-      tasks.push(task);
+      // The run's own rows are in the store.
+      tasks.push({ ...task, rows: undefined });
     }
     const compiled = tasks.map((task) => ({ task, plan: compile(task) }));
     const groups = groupsOf(compiled, spec.hasOwnAgent ? options.agent : spec.agent, spec, this.env);
-    await store.runs.claim(id);
+    await store.runs.claim(id, options);
     await this.start(id, spec, groups, options);
   }
 

@@ -38,6 +38,7 @@ interface SavedContainer {
 }
 
 export interface SavedSandbox extends SnapshotInfo {
+  row?: string;
   settings: ContainerSettings;
   containers: Record<string, SavedContainer>;
 }
@@ -46,6 +47,7 @@ export interface SavedSandbox extends SnapshotInfo {
 export interface SnapshotSource {
   sandbox: Sandbox;
   task?: string;
+  row?: string;
   settings: ContainerSettings;
   /** The guest's clock when the first of the sandbox's ancestors began to start. No change is older. */
   changedSince: number;
@@ -121,7 +123,7 @@ class SnapshotWriter {
 export async function saveSnapshot(
   runtime: Runtime,
   snapshots: Snapshots,
-  { sandbox, task, settings: given, changedSince }: SnapshotSource,
+  { sandbox, task, row, settings: given, changedSince }: SnapshotSource,
   { name, signal }: SnapshotOptions,
 ): Promise<SnapshotInfo> {
   const id = await snapshots.begin(name);
@@ -146,7 +148,7 @@ export async function saveSnapshot(
       bytes: writer.bytes,
       createdAt: now(),
     };
-    await snapshots.finish({ ...info, settings, containers } as SavedSandbox);
+    await snapshots.finish({ ...info, row, settings, containers } as SavedSandbox);
     return SnapshotInfo.parse(info);
   } catch (error) {
     await Promise.allSettled([snapshots.remove(id), unpinImages(runtime.engine, id, all.length)]);

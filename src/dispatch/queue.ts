@@ -4,7 +4,11 @@ import type { Supplied } from "./inputs.js";
 import type { RolloutGroup, RunOptions, RunSpec, Watch } from "./run-spec.js";
 
 /** The parts of a run that are not stored, and so must be given again. */
-export type ResumeOptions = Watch & Partial<Pick<RunOptions, "tasks" | "agent">>;
+export type ResumeOptions = Watch &
+  Partial<Pick<RunOptions, "tasks" | "agent">> & {
+    /** Also play again the rollouts whose failure was not the agent's. */
+    retryFailed?: boolean;
+  };
 
 /** Gets the rollouts of stored runs played, each to one result: in this process, or by a fleet's workers. */
 export interface Queue {

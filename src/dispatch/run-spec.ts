@@ -1,11 +1,12 @@
 import { z } from "zod";
-import { type AgentSpec, type ChosenAgent, chooseAgent } from "../agent/spec.js";
+import { type AgentSpec, type ChosenAgent, chooseAgent, isAgentObject } from "../agent/spec.js";
 import { ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { SandboxTaskPlan } from "../plan/task-plan.js";
 import type { Rollout } from "../store/records.js";
 import { Seconds } from "../task/fields.js";
+import { rowName } from "../task/rows/choose-row.js";
 import type { StoredTask } from "../task/stored-task.js";
 import type { Task } from "../task/task.js";
 import { combinationsOf, type Variant } from "../variants.js";
@@ -19,6 +20,15 @@ export const RunSettings = z.object({
     .regex(/^\w[\w.-]{0,99}$/, "must be up to 100 letters, digits, dots, dashes and underscores")
     .optional(),
   repeat: z.int().min(1).default(1),
+  limit: z
+    .int()
+    .min(1)
+    .optional()
+    .describe("Play only the first so many tasks, where each row counts as one."),
+  keepSnapshots: z
+    .boolean()
+    .optional()
+    .describe("Store each agent's whole system where that is what is graded, so that it can be regraded."),
   variants: z
     .union([Fields, z.array(Fields).min(1)], "must be a map of lists, or a list of maps")
     .optional()
@@ -64,6 +74,13 @@ export interface Watch {
   signal?: AbortSignal;
 }
 
+export const RegradeInfo = z.object({
+  of: z.string().describe("The run whose submissions this one grades again."),
+  leftOut: z.int().describe("How many of that run's rollouts have no task or row here."),
+  leftOutTasks: z.array(z.string()).describe("The first few of their tasks."),
+});
+export type RegradeInfo = z.output<typeof RegradeInfo>;
+
 /** A run as the store has it. */
 export interface RunSpec extends z.output<typeof RunSettings>, Scoring {
   tasks: StoredTask[];
@@ -72,9 +89,10 @@ export interface RunSpec extends z.output<typeof RunSettings>, Scoring {
   hasOwnAgent?: boolean;
   /** The models that its agents name. Runs of earlier versions do not have it. */
   models?: string[];
+  regrade?: RegradeInfo;
 }
 
-/** The rollouts of one task and one variant. */
+/** The rollouts of one task and one variant. For a task with rows, it stands for those of each row. */
 export interface RolloutGroup {
   task: Task;
   plan: SandboxTaskPlan;
@@ -89,13 +107,16 @@ export function variantsOf({ variants }: Pick<RunSpec, "variants">): Variant[] {
 export function groupsOf(
   tasks: readonly { task: Task; plan: SandboxTaskPlan }[],
   agent: unknown,
-  settings: Pick<RunSpec, "variants" | "repeat">,
+  settings: Pick<RunSpec, "variants" | "repeat"> & { regrade?: object },
   env: NodeJS.ProcessEnv | undefined,
 ): RolloutGroup[] {
   if (tasks.length === 0) throw new ProctorError("bad_request", "A run needs at least one task.");
   const variants = variantsOf(settings);
-  const agents = tasks.reduce((count, { task }) => count + task.config.agents.count, 0);
-  if (agents * variants.length * settings.repeat > LIMITS.rolloutsPerRun)
+  const agents = tasks.reduce(
+    (count, { task }) => count + task.config.agents.count * (task.rows?.count ?? 1),
+    0,
+  );
+  if (!settings.regrade && agents * variants.length * settings.repeat > LIMITS.rolloutsPerRun)
     throw new ProctorError(
       "too_large",
       `A run has at most ${LIMITS.rolloutsPerRun.toLocaleString("en")} rollouts.`,
@@ -103,24 +124,40 @@ export function groupsOf(
   if (variants.some((variant) => JSON.stringify(variant).length > LIMITS.variant))
     throw new ProctorError("too_large", "A variant must be under 16 KiB as JSON.");
   return tasks.flatMap((compiled) =>
-    variants.map((variant) => ({ ...compiled, variant, agent: chooseAgent(agent, compiled, variant, env) })),
+    variants.map((variant) => ({
+      ...compiled,
+      variant,
+      agent: settings.regrade ? "none" : chooseAgent(agent, compiled, variant, env),
+    })),
   );
 }
 
-/** Lists `repeat` teams for each group, with a rollout for each agent. Resuming a run depends on this order. */
-export function rolloutsOf(groups: readonly RolloutGroup[], repeat: number): Rollout[] {
-  return groups.flatMap(({ task, variant }) => {
-    const shared = {
-      task: task.name,
-      taskId: task.id,
-      group: newId("group"),
-      ...(Object.keys(variant).length > 0 && { variant }),
-    };
-    return Array.from(
-      { length: repeat * task.config.agents.count },
-      (): Rollout => ({ id: newId("rollout"), ...shared, status: "queued", score: null }),
-    );
-  });
+/** Lists `repeat` teams for each task or row and each variant, with a rollout for each agent. `Layout` depends on this order. */
+export function* rolloutsOf(
+  tasks: readonly { task: Task; rowIds?: readonly string[] }[],
+  settings: Pick<RunSpec, "variants" | "repeat">,
+): Generator<Rollout> {
+  const variants = variantsOf(settings);
+  for (const { task, rowIds = [undefined] } of tasks)
+    for (const row of rowIds)
+      for (const variant of variants) {
+        const shared = {
+          task: row === undefined ? task.name : rowName(task.name, row),
+          taskId: task.id,
+          group: newId("group"),
+          ...(Object.keys(variant).length > 0 && { variant }),
+        };
+        for (let left = settings.repeat * task.config.agents.count; left > 0; left--)
+          yield { id: newId("rollout"), ...shared, status: "queued", score: null };
+      }
+}
+
+/** Whether a group's agent can answer its task without a sandbox, so that no container is started. */
+export function isQuestion({ plan: { question }, agent }: RolloutGroup): boolean {
+  if (!question || typeof agent === "string") return question !== undefined && agent === "none";
+  if (!isAgentObject(agent) && ("command" in agent || "preset" in agent)) return false;
+  const { allowedTools } = isAgentObject(agent) ? agent.options : agent;
+  return allowedTools ? allowedTools.length === 0 : !question.offersTools;
 }
 
 export function passesOf(tasks: readonly Task[]): RunSpec["passes"] {

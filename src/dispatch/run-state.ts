@@ -5,8 +5,8 @@ import { isMap } from "../is-map.js";
 import type { RunRecord } from "../store/runs.js";
 import type { Store } from "../store/store.js";
 import { pauseOf } from "./provider-watch.js";
-import { type RunSpec, variantsOf } from "./run-spec.js";
-import { Summary, summarize } from "./summary.js";
+import { RegradeInfo, type RunSpec, variantsOf } from "./run-spec.js";
+import { Summary, summarizePages } from "./summary.js";
 
 export const ListedRun = z.object({
   id: z.string(),
@@ -17,6 +17,7 @@ export const ListedRun = z.object({
   finishedAt: z.string().optional(),
   model: z.string().optional().describe("The model that its agent names. Several are joined with commas."),
   agent: z.unknown().optional().describe("The agent's name or settings, as they were given."),
+  regrade: RegradeInfo.optional(),
 });
 export type ListedRun = z.output<typeof ListedRun>;
 
@@ -33,7 +34,7 @@ export function statusOf({ finishedAt, isCancelled, isOwned }: RunRecord): RunSt
 }
 
 /** A run of an earlier version has its models only in its settings. */
-function modelsOf(spec: RunSpec): string[] {
+export function modelsOf(spec: RunSpec): string[] {
   if (spec.models) return spec.models;
   const named = variantsOf(spec).map((variant) => {
     const agent = expanded(variant.agent ?? spec.agent);
@@ -51,11 +52,20 @@ export function listed(run: RunRecord<RunSpec>): ListedRun {
     finishedAt,
     model: modelsOf(spec).join(", ") || undefined,
     agent: spec.agent,
+    regrade: spec.regrade,
   };
 }
 
-export async function stateOf({ runs, trace }: Store, id: string): Promise<RunState> {
+export async function stateOf(
+  { runs, trace, backlog }: Store,
+  id: string,
+  { tasks }: { tasks?: number } = {},
+): Promise<RunState> {
   const run = await runs.find<RunSpec>(id);
   const paused = run.finishedAt ? undefined : await pauseOf(trace, id);
-  return { ...listed(run), ...(paused && { paused }), summary: summarize(await runs.briefs(id), run.spec) };
+  return {
+    ...listed(run),
+    ...(paused && { paused }),
+    summary: await summarizePages(backlog.briefs(id), run.spec, tasks),
+  };
 }

@@ -64,8 +64,14 @@ export type ContainerSettings = z.output<typeof ContainerSettings>;
 
 const Ttl = Seconds.min(1);
 
+export const RowId = z
+  .union([z.string().max(200), z.int()], "must be a row's id")
+  .optional()
+  .describe("Which row, for a task that has rows.");
+
 export const SandboxSettings = ContainerSettings.extend({
   snapshot: z.string().min(1).max(100).optional().describe("The id or the name of a snapshot to start from."),
+  row: RowId,
   labels: Labels.optional(),
   reuse: z.boolean().optional().describe("In place of the task's environment.reuse."),
   ttl: Ttl.default(3600).describe("Seconds until the sandbox is removed."),

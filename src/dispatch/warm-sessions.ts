@@ -2,7 +2,7 @@ import { isReused, type SandboxTaskPlan } from "../plan/task-plan.js";
 import { openAgentSession } from "../rollout/open-session.js";
 import type { Runtime } from "../rollout/runtime.js";
 import { IDLE_MS } from "../sandbox/pool.js";
-import { type BuiltTask, buildTask } from "../session/built-task.js";
+import { type BuiltTask, buildTask, forPlan } from "../session/built-task.js";
 import type { Session } from "../session/session.js";
 import { agentContainerOf, type TaskSandboxOptions } from "../session/task-sandbox.js";
 import type { ContainerSettings } from "./sandbox-settings.js";
@@ -38,12 +38,23 @@ export class WarmSessions {
     const { pool, store } = this.runtime;
     const demand = this.#demandFor(plan, isReused(plan, reuse));
     try {
-      const built = await demand.building;
+      const built = forPlan(await demand.building, plan);
       const options = { subject: sandbox.id, store, sandbox, warmsGrader: demand.isGraded, signal };
       const session = await openAgentSession(await withOverrides(built, overrides), options);
       while (demand.asked > 1 && demand.holds.length < WARM)
         demand.holds.push(pool.hold(agentContainerOf(built)));
       return session;
+    } catch (error) {
+      demand.builtAt = 0;
+      throw error;
+    }
+  }
+
+  /** A plan's images, which callers who ask soon after each other share. */
+  async built(plan: SandboxTaskPlan): Promise<BuiltTask> {
+    const demand = this.#demandFor(plan, isReused(plan));
+    try {
+      return forPlan(await demand.building, plan);
     } catch (error) {
       demand.builtAt = 0;
       throw error;

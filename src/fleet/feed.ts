@@ -1,10 +1,10 @@
 import { overBudget, PLAYED_OUT, spentBudget } from "../dispatch/endings.js";
+import { Layout } from "../dispatch/layout.js";
 import type { RunSpec } from "../dispatch/run-spec.js";
 import type { Ending } from "../store/rollout-rows.js";
 import { isQueue } from "../store/runs.js";
 import type { Store } from "../store/store.js";
 import type { Jobs } from "./jobs.js";
-import { Layout } from "./layout.js";
 
 /** How many runs' plans stay in memory. */
 const HELD = 64;

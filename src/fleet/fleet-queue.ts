@@ -65,7 +65,7 @@ export class FleetQueue implements Queue {
   /** A run that the fleet has already is only followed. */
   async resume({ id, spec, owner }: RunRecord<RunSpec>, options: ResumeOptions): Promise<void> {
     const after = await this.store.trace.lastOf(id);
-    if (!isQueue(owner)) await this.accept(spec).claim(id);
+    if (!isQueue(owner) || options.retryFailed) await this.accept(spec).claim(id, options);
     await this.#start(id, options, after);
   }
 

@@ -2,6 +2,7 @@ import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Admission } from "../dispatch/admission.js";
 import { pausedBy, spentBudget } from "../dispatch/endings.js";
+import type { Place } from "../dispatch/layout.js";
 import type { Log } from "../engine/host-program.js";
 import { codeOf, type Failure, failure, failureOf, messageOf } from "../errors.js";
 import type { Rollout } from "../store/records.js";
@@ -10,7 +11,6 @@ import type { Store } from "../store/store.js";
 import type { QueuedRun } from "./feed.js";
 import type { FleetQueue } from "./fleet-queue.js";
 import type { Deliveries, Delivery } from "./jobs.js";
-import type { Place } from "./layout.js";
 import type { TeamPreparer } from "./task-cache.js";
 
 /** A rollout that takes down every worker who plays it must not go round for ever. */

@@ -1,13 +1,13 @@
-import { chooseAgent } from "../agent/spec.js";
-import { shareOf } from "../dispatch/admission.js";
+import type { Place } from "../dispatch/layout.js";
 import { ProviderWatch } from "../dispatch/provider-watch.js";
+import { groupsOf, type RolloutGroup } from "../dispatch/run-spec.js";
 import { type TeamJob, TeamRunner } from "../dispatch/team-runner.js";
 import type { SandboxTaskPlan } from "../plan/task-plan.js";
 import type { Runtime } from "../rollout/runtime.js";
+import { RowReader } from "../task/rows/stored-rows.js";
 import { restoreTask, type StoredTask } from "../task/stored-task.js";
 import type { Task } from "../task/task.js";
 import type { QueuedRun } from "./feed.js";
-import type { Place } from "./layout.js";
 
 /** The wait for a stopped engine is short, because another worker can play the rollout instead. */
 const ENGINE_PATIENCE_MS = 3000;
@@ -31,7 +31,10 @@ export interface TeamPreparer {
 interface Loaded {
   compiled: Promise<{ task: Task; plan: SandboxTaskPlan }>;
   runner: TeamRunner;
-  warmers: Map<number, ReturnType<TeamRunner["warmer"]>>;
+  warmer: ReturnType<TeamRunner["warmer"]>;
+  /** By the index of their variant. */
+  groups: Map<number, RolloutGroup>;
+  rows?: RowReader;
   users: number;
   expiry?: NodeJS.Timeout;
 }
@@ -47,9 +50,9 @@ export class TaskCache implements TeamPreparer {
     return this.runtime.engine.answers();
   }
 
-  async prepare(run: QueuedRun, { task: stored, variant, groupStart: position }: Place): Promise<Prepared> {
+  async prepare(run: QueuedRun, { task: stored, variant, indexes }: Place): Promise<Prepared> {
     const { engine } = this.runtime;
-    const key = `${run.owner} ${stored.id}`;
+    const key = `${run.owner} ${stored.id} ${stored.name} ${stored.rows ? indexes.task : ""}`;
     const loaded = this.#loaded.get(key) ?? this.#load(run, stored);
     this.#loaded.set(key, loaded);
     clearTimeout(loaded.expiry);
@@ -57,28 +60,28 @@ export class TaskCache implements TeamPreparer {
     const letGo = (afterMs: number) => {
       if (--loaded.users > 0) return;
       const forget = () => {
-        for (const warmer of loaded.warmers.values()) warmer[Symbol.dispose]();
+        loaded.warmer[Symbol.dispose]();
         this.#loaded.delete(key);
       };
       loaded.expiry = setTimeout(forget, afterMs).unref();
     };
     try {
       const compiled = await loaded.compiled;
-      const group = {
-        ...compiled,
-        variant,
-        agent: chooseAgent(run.spec.agent, compiled, variant, engine.host.env),
-      };
-      // Containers are started ahead of time from a group's second team on.
-      loaded.warmers.get(position)?.start();
-      if (!loaded.warmers.has(position)) {
-        for (const warmer of loaded.warmers.values()) warmer[Symbol.dispose]();
-        loaded.warmers = new Map([[position, loaded.runner.warmer(group)]]);
-      }
+      const group =
+        loaded.groups.get(indexes.variant) ??
+        (groupsOf(
+          [compiled],
+          run.spec.agent,
+          { ...run.spec, variants: [variant], repeat: 1 },
+          engine.host.env,
+        )[0] as RolloutGroup);
+      loaded.groups.set(indexes.variant, group);
+      loaded.warmer.note(group);
+      const row = await loaded.rows?.at(indexes.row);
       return {
-        share: shareOf(compiled.task, engine.info),
+        share: loaded.runner.shareOf(group),
         providers: this.#providersOf(run),
-        play: (job) => loaded.runner.play(group, job),
+        play: (job) => loaded.runner.play(group, { ...job, row }),
         [Symbol.dispose]: () => letGo(KEPT_MS),
       };
     } catch (error) {
@@ -94,12 +97,15 @@ export class TaskCache implements TeamPreparer {
     return watch;
   }
 
-  #load(run: QueuedRun, { kept }: StoredTask): Loaded {
+  #load(run: QueuedRun, { kept, rows }: StoredTask): Loaded {
+    const runner = new TeamRunner(this.runtime, run.id, run.spec, this.#providersOf(run), ENGINE_PATIENCE_MS);
     const restoring = restoreTask(this.runtime.store.trees, kept as NonNullable<typeof kept>);
     return {
       compiled: restoring.then((task) => ({ task, plan: this.runtime.compile(task) })),
-      runner: new TeamRunner(this.runtime, run.id, run.spec, this.#providersOf(run), ENGINE_PATIENCE_MS),
-      warmers: new Map(),
+      runner,
+      warmer: runner.warmer(),
+      groups: new Map(),
+      rows: rows && new RowReader(this.runtime.store.trees, rows),
       users: 0,
     };
   }

@@ -1,9 +1,12 @@
 import type { GraderPlan } from "../grading/kinds/index.js";
 import type { ImagePlan } from "../image/environment-image.js";
 import type { SandboxPlan } from "../plan/sandbox-plan.js";
-import type { PlanStep, SandboxTaskPlan } from "../plan/task-plan.js";
-import type { Task } from "../task/task.js";
-import { subtree } from "../tree/tree.js";
+import type { PlanStep, SandboxTaskPlan, Solution } from "../plan/task-plan.js";
+import { filesFrom } from "../task/rows/row.js";
+import { SOLUTION, type Task } from "../task/task.js";
+import { fileOf, subtree } from "../tree/tree.js";
+
+const ROW_FILE = ".proctor-row.json";
 
 // Every format translates its settings into those of task.yaml. This file compiles that shared part.
 
@@ -36,7 +39,8 @@ function sandboxPlan(task: Task): SandboxPlan {
   ]);
   return {
     image: {
-      task: task.name,
+      // All rows of a task share its images.
+      task: task.row ? task.config.task.name : task.name,
       title: `the Dockerfile of ${task.name}`,
       name: environment.image,
       platform: environment.platform,
@@ -45,6 +49,7 @@ function sandboxPlan(task: Task): SandboxPlan {
     },
     aliases: task.aliases,
     seed: task.seed,
+    overlay: task.row?.files && filesFrom(task.row.files),
     emptyFolders: [],
     ownHostNames: [],
     resources: { cpus, memory, pids, runtime, shm },
@@ -75,6 +80,15 @@ export function commonPlan(task: Task): Omit<SandboxTaskPlan, "steps"> {
   };
 }
 
+/** The solution of a row reads it as a grader does. */
+function solutionOf({ solution, row }: Task): Solution | undefined {
+  if (!solution || !row) return solution && { files: solution, env: {} };
+  return {
+    files: [...solution, fileOf(ROW_FILE, row.json)],
+    env: { PROCTOR_ROW: `${SOLUTION}/${ROW_FILE}` },
+  };
+}
+
 /** Compiles a task that has one step, whose agent works in a worktree. `changes` override fields of that step. */
 export function worktreePlan(
   task: Task,
@@ -86,7 +100,8 @@ export function worktreePlan(
   const step: PlanStep = {
     prompt: task.prompt,
     timeout: agents.timeout,
-    solution: task.solution && { files: task.solution, env: {} },
+    solution: solutionOf(task),
+    row: task.row,
     capture:
       workspace.snapshot === "system" ? { kind: "system" } : { kind: "worktree", history: workspace.history },
     grader,

@@ -5,6 +5,8 @@ import pLimit from "p-limit";
 import { contentHash } from "../content-hash.js";
 import { messageOf, ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
+import { chooseRow } from "../task/rows/choose-row.js";
+import { isRowsFile } from "../task/rows/read-rows.js";
 import type { Task } from "../task/task.js";
 import { TaskFiles } from "../task/task-files.js";
 import { GIT_FOLDER, isInGitFolder, LEFT_OUT, scanFolder } from "../tree/scan-folder.js";
@@ -13,9 +15,18 @@ import { type Filters, filterOf, findTasks, listLoaderOf, TASK_FILES } from "./d
 import type { FolderLoader, FormatOptions } from "./format.js";
 import { FORMATS } from "./index.js";
 
-export interface LoadOptions extends FormatOptions, Filters {}
+export interface LoadOptions extends FormatOptions, Filters {
+  /** Of a task that has rows, load only the row with this id. */
+  row?: string;
+  /** Of a folder of tasks, load only the first so many. */
+  limit?: number;
+  /** Called as the tasks of a folder are loaded. */
+  onProgress?(loaded: number, total: number): void;
+}
 
 const SHOWN_PROBLEMS = 10;
+const ABOUT_ROWS =
+  "To run a dataset of rows, write a task.yaml that names the file in rows.file, and run its folder. See docs/rows.md.";
 
 const listLoaderByName = (path: string) => FORMATS.find(({ list }) => list?.fileName.test(path))?.list;
 
@@ -25,32 +36,64 @@ const listLoaderByName = (path: string) => FORMATS.find(({ list }) => list?.file
  * @example const tasks = await loadTasks("terminal-bench", { include: ["git-*"], exclude: ["*-gpu"] });
  */
 export async function loadTasks(location: string, options: LoadOptions = {}): Promise<Task[]> {
-  const path = TASK_FILES.includes(basename(location)) ? dirname(location) : location;
+  const tasks = await loadFrom(
+    TASK_FILES.includes(basename(location)) ? dirname(location) : location,
+    options,
+  );
+  return options.row === undefined ? tasks : Promise.all(tasks.map((task) => chooseRow(task, options.row)));
+}
+
+/** Notes how to load tasks again. A flag that grants access to this machine's variables or commands is not kept. */
+function withOrigin(tasks: Task[], path: string, { set, allowPath, images }: LoadOptions): Task[] {
+  const origin = {
+    path: resolve(path),
+    options: { set, allowPath: allowPath?.map((each) => resolve(each)), images },
+  };
+  return tasks.map((task) => ({ ...task, origin }));
+}
+
+async function loadFrom(path: string, options: LoadOptions): Promise<Task[]> {
   const about = await stat(path).catch(() => undefined);
   if (!about) throw new ProctorError("bad_task", `${path} does not exist.`);
   // Look for tasks before scanning files, so that a folder named by mistake is not read in full.
   const found = about.isDirectory() ? await findTasks(path) : listLoaderByName(path) ? [""] : [];
+  if (found.length === 0 && isRowsFile(path))
+    throw new ProctorError("bad_task", `${path} is not a task. ${ABOUT_ROWS}`);
   if (found.length === 0) {
     const problem = `has no ${TASK_FILES.join(" or ")}, and no task in it. \`proctor init\` makes a task to start from`;
     throw new ProctorError("bad_task", `${path} ${problem}.`);
   }
-  if (found[0] === "" && about.isDirectory()) return [await loadFolder(path, options)];
+  if (found[0] === "" && about.isDirectory())
+    return withOrigin([await loadFolder(path, options)], path, options);
 
   const { keeps, isExcluded } = filterOf(options);
   const load = async (part: string): Promise<Task[]> => {
     const whole = join(path, part);
-    if (!(await stat(whole)).isFile()) return keeps(part) ? [await loadFolder(whole, options)] : [];
+    if (!(await stat(whole)).isFile())
+      return keeps(part) ? withOrigin([await loadFolder(whole, options)], whole, options) : [];
     if (part && isExcluded(part)) return [];
-    return (await loadList(whole, options)).filter(({ name }) => keeps(part ? `${part}/${name}` : name));
+    return withOrigin(await loadList(whole, options), whole, options).filter(({ name }) =>
+      keeps(part ? `${part}/${name}` : name),
+    );
   };
-  const tasks = await loadAll(found, load);
+  // Each part that passes the filters gives at least one task, unless it is a file of tasks.
+  const wanted = found.filter((part) => keeps(part) || listLoaderByName(join(path, part)));
+  const tasks = await loadAll(
+    wanted.some((part) => listLoaderByName(join(path, part))) ? wanted : wanted.slice(0, options.limit),
+    load,
+    options,
+  );
   if (tasks.length === 0)
     throw new ProctorError("bad_request", `No task of ${path} passes --include and --exclude.`);
   return tasks;
 }
 
 /** A score over fewer tasks than were asked for would mislead, so loading fails if any task does not load. */
-async function loadAll(parts: string[], load: (part: string) => Promise<Task[]>): Promise<Task[]> {
+async function loadAll(
+  parts: string[],
+  load: (part: string) => Promise<Task[]>,
+  { onProgress }: LoadOptions,
+): Promise<Task[]> {
   if (parts.length === 1) return load(parts[0] as string);
   const problems: string[] = [];
   const noted = (error: unknown): Task[] => {
@@ -58,7 +101,12 @@ async function loadAll(parts: string[], load: (part: string) => Promise<Task[]>)
     problems.push(messageOf(error));
     return [];
   };
-  const tasks = await pLimit(8).map(parts, (part) => load(part).catch(noted));
+  let loaded = 0;
+  const tasks = await pLimit(8).map(parts, (part) =>
+    load(part)
+      .catch(noted)
+      .finally(() => onProgress?.(++loaded, parts.length)),
+  );
   if (problems.length === 0) return tasks.flat();
   const count = `${problems.length} of ${parts.length} did not load. Leave out what you do not need with --exclude.`;
   throw new ProctorError("bad_task", [...problems.sort().slice(0, SHOWN_PROBLEMS), count].join("\n"));
@@ -110,8 +158,18 @@ async function folderLoaderOf(files: TaskFiles, options: LoadOptions): Promise<F
 
 /** A file that the user named may be too broken to be recognized. Its name then picks a loader to report why. */
 async function loadList(path: string, options: LoadOptions): Promise<Task[]> {
-  const loader = (await listLoaderOf(path)) ?? listLoaderByName(path);
-  return loader ? loader.load(path, options) : [];
+  const recognized = await listLoaderOf(path);
+  if (recognized) return recognized.load(path, options);
+  try {
+    return (await listLoaderByName(path)?.load(path, options)) ?? [];
+  } catch (cause) {
+    if (!(cause instanceof ProctorError) || !isRowsFile(path)) throw cause;
+    throw new ProctorError(
+      cause.code,
+      `${cause.message}\nThe file was read as a list of HUD tasks. ${ABOUT_ROWS}`,
+      { cause },
+    );
+  }
 }
 
 async function taskFromFiles(found: TaskFiles, folderName: string, options: LoadOptions): Promise<Task> {

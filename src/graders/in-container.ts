@@ -12,6 +12,8 @@ export interface GraderContext {
   answer: string;
   /** `grader.args`. */
   args: Record<string, unknown>;
+  /** The fields of the row, if the task has rows. */
+  row?: Record<string, unknown>;
   workspace: string;
   privateFolder: string;
   /** Runs submitted code, as the submission's user. */
@@ -70,6 +72,7 @@ export async function runGrader(load: () => Promise<{ default?: unknown }>): Pro
   const context: GraderContext = {
     answer: readFileSync(variable("PROCTOR_ANSWER"), "utf8"),
     args: JSON.parse(variable("PROCTOR_ARGS")),
+    row: variable("PROCTOR_ROW") ? JSON.parse(readFileSync(variable("PROCTOR_ROW"), "utf8")) : undefined,
     workspace: process.cwd(),
     privateFolder: variable("PROCTOR_PRIVATE"),
     sandbox,

@@ -5,6 +5,7 @@ import type { Download } from "../sandbox/downloads.js";
 import type { SandboxHost } from "../sandbox/pool.js";
 import type { Sandbox, SandboxSpec } from "../sandbox/sandbox.js";
 import type { Grade, Isolation } from "../store/records.js";
+import type { Row } from "../task/rows/row.js";
 import type { Instance } from "../tools/instance.js";
 import type { Tree } from "../tree/tree.js";
 import type { Submission } from "./submission.js";
@@ -22,6 +23,7 @@ export interface Graded {
 export interface GradingOptions extends Pick<SandboxSpec, "onConnection" | "signal"> {
   /** Who made the attempt, and how. A Python grader can read this. */
   attempt: { agent: string; commit?: string; tune?: boolean };
+  row?: Row;
   /** Called with the grader's sandbox before it is removed. */
   inspect?(sandbox: Sandbox): Promise<void>;
 }

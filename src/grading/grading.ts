@@ -32,6 +32,7 @@ export interface Grading {
   host: Host;
   answer: string | undefined;
   attempt: GradingOptions["attempt"];
+  row?: GradingOptions["row"];
   signal: AbortSignal | undefined;
   /** When each question to a judge was asked and, unless it is still open, answered. The times are in milliseconds. */
   questions: { asked: number; answered?: number }[];
@@ -70,7 +71,7 @@ export function submissionShell({ commands }: Grading, signal: AbortSignal | und
 }
 
 /** Asks a model from the control plane, so that no key enters a container. */
-export function judgeOf({ host, questions }: Grading): Ask {
+export function judgeOf({ host, questions }: Pick<Grading, "host" | "questions">): Ask {
   return async (question, signal) => {
     const times: Grading["questions"][number] = { asked: performance.now() };
     questions.push(times);

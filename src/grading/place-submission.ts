@@ -4,7 +4,7 @@ import type { Sandbox } from "../sandbox/sandbox.js";
 import { WORKSPACE } from "../task/task.js";
 import { packTree } from "../tree/pack-tree.js";
 import { GIT_FOLDER } from "../tree/scan-folder.js";
-import { identityOf, type Tree } from "../tree/tree.js";
+import { completed, identityOf, type Tree } from "../tree/tree.js";
 import { restoreHistory } from "./git-history.js";
 import { restoreOutwardLinks } from "./outward-links.js";
 import { screenChanges } from "./screen-changes.js";
@@ -43,10 +43,14 @@ function withoutTouched(paths: string[], changes: Tree, seed: Tree): string[] {
  */
 export async function placeSubmission(
   sandbox: Sandbox,
-  { config: { grader, workspace }, seed }: GraderInputs,
+  { config: { grader, workspace }, seed: shared }: GraderInputs,
   { changes: submitted, leftOut = [], system }: Captured,
-  signal?: AbortSignal,
+  { overlay = [], signal }: { overlay?: Tree; signal?: AbortSignal },
 ): Promise<string[]> {
+  const seed = overlay.length > 0 ? completed([...shared, ...overlay]) : shared;
+  // A row's files are not in the grader's image. They come with the submission, except for those that are protected.
+  const guarded = system ? [] : screenChanges(overlay, grader.protect).ignored;
+  await placeChanges(sandbox, completed(overlay.filter(({ path }) => guarded.includes(path))), signal);
   const { changes, ignored, outward } = screenChanges(submitted, grader.protect);
   const missing = system ? [] : [...leftOut];
   if (workspace.history && !system) {

@@ -2,6 +2,7 @@ import { GRADER_LAYER, type GraderInputs, type GraderSoftware, graderImage } fro
 import { PRIVATE_MOUNT, privateVolume } from "../image/private-volume.js";
 import { reusableImage, WRITABLE } from "../image/reusable-image.js";
 import { containerPlanOf, Sandbox } from "../sandbox/sandbox.js";
+import { filesFrom } from "../task/rows/row.js";
 import type { Graded, StepGrader, TaskImages } from "./grader.js";
 import { type Grading, graderResources, OVERHEAD, waitedForJudges } from "./grading.js";
 import { placeSubmission } from "./place-submission.js";
@@ -37,7 +38,7 @@ export async function buildWorktreeGrader(
     isolation: isolation === "strict" && expose.length > 0 ? "user" : isolation,
     container,
     mountPoints: [PRIVATE_MOUNT, GRADER_LAYER],
-    async grade(submission, { attempt, inspect, signal }) {
+    async grade(submission, { attempt, row, inspect, signal }) {
       const { answer, system, neighbours } = submission;
       const ttl = timeout && timeout + OVERHEAD;
       // The image's HOME may be the worktree, where root's programs would find the submission's start-up files.
@@ -45,7 +46,10 @@ export async function buildWorktreeGrader(
       const isSealed = submission.grading?.mode === "sealed";
       const systemSpec = () => onSnapshot(isSealed ? withoutPrivateFiles(spec, task) : spec);
       await using placed = await (system ? system.start(systemSpec()) : Sandbox.start(host, spec));
-      const ignored = await placeSubmission(placed, task, submission, signal);
+      const ignored = await placeSubmission(placed, task, submission, {
+        overlay: row?.files && filesFrom(row.files),
+        signal,
+      });
       await neighbours?.admit(placed);
       await using sealed = isSealed
         ? await startSealedGrader(host, placed, onSnapshot(spec), task)
@@ -59,6 +63,7 @@ export async function buildWorktreeGrader(
         host: host.engine.host,
         answer,
         attempt,
+        row,
         signal,
         questions: [],
       };

@@ -25,6 +25,8 @@ export interface SandboxPlan {
   aliases?: Record<string, string>;
   /** The agent's starting files. */
   seed: Tree;
+  /** A row's files, which are laid over the seed when the sandbox starts. */
+  overlay?: Tree;
   /**
    * With a worktree, the seed is built into the image as a git repository. Without one, the image is used as it
    * is, and the seed is copied to its working folder when the sandbox starts.

@@ -3,6 +3,7 @@ import type { GraderPlan } from "../grading/kinds/index.js";
 import type { Secrets } from "../mask-secrets.js";
 import type { GradingMode } from "../store/records.js";
 import type { Network } from "../task/network.js";
+import type { Row } from "../task/rows/row.js";
 import type { Health } from "../task/service-settings.js";
 import type { AuthoredCall, Direction } from "../task/task.js";
 import type { Tree } from "../tree/tree.js";
@@ -50,6 +51,10 @@ export interface PlanStep {
   liveIfRunning?: boolean;
   /** Whether the grader's feedback and logs are kept from the agent, because they may quote hidden tests. */
   hidesOutput?: boolean;
+  /** The row of a dataset that the grader is given. */
+  row?: Row;
+  /** What its checks expect, for the run's owner. The agent never sees it. */
+  target?: string;
   /** The next step is played only if each of these rewards is at least this high. */
   minRewards?: Record<string, number>;
 }
@@ -77,13 +82,18 @@ export interface TaskPlan {
   secrets?: Secrets;
 }
 
-/** The plan of a task that was loaded from files. Its agent always gets a sandbox. */
+/** The plan of a task that was loaded from files. Its agent can have a sandbox. */
 export interface SandboxTaskPlan extends TaskPlan {
   sandbox: SandboxPlan;
   /** Everything that the agent must not find. The audit searches for it. */
   privateFiles: Tree;
   /** Where the format expects a solution, for the error that says that there is none. */
   solutionSource: string;
+  /**
+   * Set if the task is only a question: it has no files, tools or image of its own, and only its answer is checked.
+   * It says whether a model still gets a sandbox's tools unless its settings say otherwise.
+   */
+  question?: { offersTools: boolean };
   /** Whether the task may contain values of the host's variables, and so must not be stored. */
   holdsSecrets: boolean;
 }

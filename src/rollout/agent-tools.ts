@@ -30,7 +30,10 @@ export function agentTools(
   options: ShellOptions & { submit?: boolean } = {},
 ): Promise<Instance> {
   const { tools, plan } = session;
-  const env = session.isGradedByTools ? new Environment("sandbox") : sandboxTools(session.sandbox, options);
+  const env =
+    session.isGradedByTools || !session.hasSandbox
+      ? new Environment("sandbox")
+      : sandboxTools(session.sandbox, options);
   if (options.submit !== false && plan.maxAttempts > 0) addSubmit(env, session);
   if (tools) env.definition.connectors.push({ open: async () => tools.asSource() });
   return env.task().start();

@@ -39,14 +39,13 @@ function needsProcesses({ step: { live, liveIfRunning, capture }, isLastStep }: 
  */
 export async function playAgentTurn(session: Session, options: TurnOptions): Promise<TurnResult> {
   const { agent, variant = {}, budget, onSuspend, waits, warn, env, signal } = options;
-  const { sandbox, team, plan } = session;
+  const { team, plan } = session;
   const over = new AbortController();
   const cancel = () => over.abort();
   signal?.throwIfAborted();
   signal?.addEventListener("abort", cancel);
   try {
     const working = runAgent(agent, session, {
-      sandbox,
       prompt: session.prompt,
       systemPrompt: plan.systemPrompt,
       explainsAttempts: plan.explainsAttempts,
@@ -68,7 +67,8 @@ export async function playAgentTurn(session: Session, options: TurnOptions): Pro
     const stopping = team.whenStopped.then(() => sleep<AgentExit>(GRACE_MS, {}, { ref: false }));
     const exit = await Promise.race([working, stopping]);
     const lastGrading = session.endAgentTurn();
-    const { [ANSWER]: written } = needsProcesses(session) ? {} : await sandbox.endProcesses([ANSWER]);
+    const { [ANSWER]: written } =
+      needsProcesses(session) || !session.hasSandbox ? {} : await session.sandbox.endProcesses([ANSWER]);
     await unlessAborted(lastGrading, signal);
 
     const stopped = exit.stopped ?? team.stopped;

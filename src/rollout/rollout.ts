@@ -1,36 +1,48 @@
 import { Budget } from "../agent/context.js";
 import type { ChosenAgent } from "../agent/spec.js";
 import { failureOf } from "../errors.js";
+import { excerpt } from "../format.js";
 import { LIMITS } from "../limits.js";
 import { masked } from "../mask-secrets.js";
 import { gradingNeedsSandbox, type TaskPlan } from "../plan/task-plan.js";
 import { Exit } from "../sandbox/command-channel.js";
 import { SETUP_TIMEOUT } from "../session/begin-step.js";
 import type { BuiltTask } from "../session/built-task.js";
+import { isBuilt, type Question } from "../session/question.js";
 import type { SessionOptions } from "../session/session.js";
 import { Team } from "../session/team.js";
-import { Grade, type Rollout, ungraded } from "../store/records.js";
+import { type Attempt, Grade, type Rollout, ungraded } from "../store/records.js";
 import type { Store } from "../store/store.js";
 import { NO_USAGE } from "../store/usage.js";
 import { playAgentTurn, type TurnOptions } from "./agent-turn.js";
-import { finalAttempt } from "./final-attempt.js";
+import { type FinalOptions, finalAttempt } from "./final-attempt.js";
 import { openAgentSession } from "./open-session.js";
 
 /** Seconds that the agent's sandbox may live beyond the agent's own time. */
 const OVERHEAD = 900;
 const MOST_WARNINGS = 10;
 
-export type Outcome = Grade &
-  Pick<Rollout, "agent" | "attempt" | "team" | "agentName" | "stopped" | "usage" | "warning" | "model" | "unenforced">;
+/** What a rollout says of its agent's work, whatever the grade. */
+export type Played = Pick<
+  Rollout,
+  "agent" | "team" | "agentName" | "stopped" | "usage" | "warning" | "model" | "unenforced"
+>;
+export type Outcome = Grade & Played & Pick<Rollout, "attempt" | "answer">;
 
 export interface RolloutOptions
   extends Omit<TurnOptions, "budget" | "env">,
     Pick<SessionOptions, "subject" | "team" | "agentName" | "inspect"> {
   store: Store;
+  beforeCapture?: FinalOptions["beforeCapture"];
+  /** Called before the agent's final work is graded, with all that the rollout knows by then. */
+  onSubmitted?(
+    work: Parameters<NonNullable<FinalOptions["onStored"]>>[0] & { isLive: boolean },
+    played: Played,
+  ): Promise<void>;
 }
 
 /** Plays one rollout from start to finish. It never throws: a failure is a null score that says who is to blame. */
-export async function playRollout(built: BuiltTask, options: RolloutOptions): Promise<Outcome> {
+export async function playRollout(built: BuiltTask | Question, options: RolloutOptions): Promise<Outcome> {
   const { plan, host } = built;
   const { team = new Team(plan), agentName = "agent-1", signal } = options;
   const budget = new Budget();
@@ -46,7 +58,7 @@ export async function playRollout(built: BuiltTask, options: RolloutOptions): Pr
     agentName,
     usage: budget.usage === NO_USAGE ? undefined : budget.usage,
     ...(warnings.size > 0 && { warning: [...warnings].join("\n") }),
-    ...(built.unenforced.length > 0 && { unenforced: built.unenforced }),
+    ...(isBuilt(built) && built.unenforced.length > 0 && { unenforced: built.unenforced }),
   });
   try {
     const sandbox = { ttl: timeToLive(plan, options.agent) };
@@ -60,17 +72,19 @@ export async function playRollout(built: BuiltTask, options: RolloutOptions): Pr
     for (;;) {
       const turn = await playAgentTurn(session, { ...options, budget, warn, env: host.engine.host.env });
       if (turn.warning) warnings.add(shortened(masked(turn.warning, plan.secrets)));
-      const attempt = await finalAttempt(session, turn, signal);
-      if (!team.stopped && (await session.advance(attempt, signal))) continue;
-      const agent = turn.ran && Exit.parse(turn.ran);
-      return {
-        ...Grade.parse(attempt),
+      const played = {
         ...who(),
-        agent,
-        attempt: attempt.id,
+        agent: turn.ran && Exit.parse(turn.ran),
         stopped: turn.stopped,
         ...(turn.model && { model: turn.model.slice(0, 200) }),
       };
+      const attempt = await finalAttempt(session, turn, {
+        ...{ signal, beforeCapture: options.beforeCapture },
+        onStored: async (work, { neighbours }) =>
+          options.onSubmitted?.({ ...work, isLive: Boolean(neighbours?.live) }, played),
+      });
+      if (!team.stopped && (await session.advance(attempt, signal))) continue;
+      return { ...outcomeOf(attempt), ...played };
     }
   } catch (error) {
     return { ...ungraded(masked(failureOf(error), plan.secrets)), ...who() };
@@ -93,4 +107,8 @@ function timeToLive(plan: TaskPlan, agent: ChosenAgent): number {
   ]);
   const total = spans.reduce((sum, span) => sum + span, OVERHEAD);
   return spans.includes(0) || total > 2 * LIMITS.seconds ? 0 : total;
+}
+
+export function outcomeOf(attempt: Attempt): Outcome {
+  return { ...Grade.parse(attempt), attempt: attempt.id, answer: attempt.answer && excerpt(attempt.answer) };
 }

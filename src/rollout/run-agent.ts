@@ -31,7 +31,7 @@ async function replayCalls(
 export async function runAgent(
   agent: ChosenAgent,
   session: Session,
-  assignment: Assignment,
+  assignment: Omit<Assignment, "sandbox">,
 ): Promise<AgentExit> {
   const { prompt, systemPrompt, timeout, context, env, signal } = assignment;
   if (agent === "none") {
@@ -40,13 +40,13 @@ export async function runAgent(
   }
   if (agent === "oracle") {
     const { solution = { files: [], env: {} } } = session.step;
-    if ("files" in solution) return runOracle(solution, assignment);
+    if ("files" in solution) return runOracle(solution, { ...assignment, sandbox: session.sandbox });
     const said = await replayCalls(session.tools as Instance, solution.calls, signal);
     recordPlainly(assignment, said);
     return { said };
   }
   if (!isAgentObject(agent) && ("command" in agent || "preset" in agent))
-    return runProgram(agent, assignment);
+    return runProgram(agent, { ...assignment, sandbox: session.sandbox });
 
   const made = isAgentObject(agent)
     ? agent

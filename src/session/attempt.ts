@@ -14,6 +14,8 @@ import { combineSteps } from "./step-scores.js";
 export interface AttemptRequest extends Pick<Attempt, "message" | "commit" | "tune"> {
   /** Produces the submission. If it throws, the attempt has no score and says why. */
   collect(): Promise<Submission>;
+  /** Called once the submission is stored, before it is graded. */
+  onStored?(stored: Pick<Attempt, "submission" | "answer">, submission: Submission): Promise<void>;
   signal?: AbortSignal;
 }
 
@@ -69,25 +71,32 @@ async function storeFiles({ plan, store, who }: AttemptContext, changes: Tree): 
 /** Collects a submission, stores its files, and grades it. The caller stores the attempt that it returns. */
 export async function makeAttempt(
   context: AttemptContext,
-  { collect, message, commit, tune, signal }: AttemptRequest,
+  { collect, message, commit, tune, onStored, signal }: AttemptRequest,
 ): Promise<{ attempt: Attempt; unlocksNext: boolean }> {
   const { plan, stepIndex, store, who, inspect } = context;
   const createdAt = new Date().toISOString();
   const graded = async (submission: Submission) => {
     await using _snapshot = submission.system;
     const files = await storeFiles(context, submission.changes);
+    await onStored?.({ submission: files.submission, answer: submission.answer }, submission);
     context.onGrading();
-    const step = await gradeStep(plan.steps[stepIndex] as PlanStep, context.grader, submission, {
-      attempt: { agent: who.agent, commit, tune },
-      onConnection: (decision) =>
-        store?.trace.add(who.subject, "network.connection", { grader: true, ...decision }),
-      inspect,
-      signal,
-    });
+    const grade = () =>
+      gradeStep(plan.steps[stepIndex] as PlanStep, context.grader, submission, {
+        attempt: { agent: who.agent, commit, tune },
+        onConnection: (decision) =>
+          store?.trace.add(who.subject, "network.connection", { grader: true, ...decision }),
+        inspect,
+        signal,
+      });
+    const first = await grade();
+    // A whole system is not stored, so it is graded again while it is still there.
+    const isLost =
+      first.grade.error?.code === "sandbox_lost" && !submission.neighbours?.failure() && !signal?.aborted;
+    const step = isLost && submission.neighbours ? await grade() : first;
     const logs =
       step.logs.length > 0 ? await store?.trees.save(await maskedTree(step.logs, plan.secrets)) : undefined;
-    const { grade, unlocksNext } = combineSteps(plan, stepIndex, context.earlierSteps, step.grade);
-    return { outcome: { ...grade, ...files, answer: submission.answer, logs }, unlocksNext };
+    const { grade: combined, unlocksNext } = combineSteps(plan, stepIndex, context.earlierSteps, step.grade);
+    return { outcome: { ...combined, ...files, answer: submission.answer, logs }, unlocksNext };
   };
   const failed = (error: unknown) => ({ outcome: ungraded(failureOf(error)), unlocksNext: false });
   const { outcome, unlocksNext } = await collect().then(graded, failed);

@@ -50,7 +50,7 @@ async function agentImageOf(
   const { worktree, startup, seed, image } = plan.sandbox;
   const parent = layer ? await withAgentLayer(builder, environment, layer) : environment;
   const seeded = worktree
-    ? await worktreeImage(builder, parent, worktree, { task: plan.name, seed, timeout: image.timeout })
+    ? await worktreeImage(builder, parent, worktree, { task: image.task, seed, timeout: image.timeout })
     : parent;
   return startup ? startingAs(seeded, startup) : seeded;
 }
@@ -92,4 +92,9 @@ export async function buildTask(
 /** Whether a task can grade a set of files. One that is graded through its tools cannot. */
 export function gradesFiles({ graders }: BuiltTask): boolean {
   return graders.every((grader) => "grade" in grader);
+}
+
+/** The same images and graders for another plan of the task, which is that of one of its rows. */
+export function forPlan<Built extends { plan: SandboxTaskPlan }>(built: Built, plan: SandboxTaskPlan): Built {
+  return plan.steps[0].row ? { ...built, plan } : built;
 }

@@ -112,7 +112,7 @@ async function loadOrFind(built: BuiltTask, signal?: AbortSignal): Promise<Syste
   return found;
 }
 
-const calibrations = new SingleFlight<BuiltTask, SystemGrading>();
+const calibrations = new SingleFlight<BuiltTask["graders"], SystemGrading>();
 
 /** Sets `built.grading` for a task that asks to be sealed and has a solution. Callers who ask at once share the work. */
 export async function calibrate(built: BuiltTask, signal?: AbortSignal): Promise<void> {
@@ -122,5 +122,5 @@ export async function calibrate(built: BuiltTask, signal?: AbortSignal): Promise
       step.capture.kind === "system" && (step.mode ?? "sealed") === "sealed" && !whyNotBeside(built, step),
   );
   if (isSealed && hasSolution(plan))
-    built.grading ??= await calibrations.run(built, () => loadOrFind(built, signal), signal);
+    built.grading ??= await calibrations.run(built.graders, () => loadOrFind(built, signal), signal);
 }

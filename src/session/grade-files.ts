@@ -7,20 +7,21 @@ import { gradersBlamingLimits } from "./blame-limits.js";
 import type { BuiltTask } from "./built-task.js";
 import { calibrate } from "./calibrate.js";
 import { gradeStep } from "./grade-step.js";
+import { isBuilt, type Question, withoutContainers } from "./question.js";
 import { Session, type SessionOptions } from "./session.js";
-import { TaskSandbox } from "./task-sandbox.js";
+import { TaskSandbox, type TaskSandboxOptions } from "./task-sandbox.js";
 
-/** Wraps a grader that needs more than files. The files are written to a fresh sandbox, and captured from it. */
-function throughSandbox(built: BuiltTask, grader: StepGrader): StepGrader {
+/** Wraps a grader that needs more than files. The files are written to a fresh sandbox, or it starts from saved ones, and it is captured. */
+function throughSandbox(built: BuiltTask, grader: StepGrader, from: TaskSandboxOptions["from"]): StepGrader {
   const [step] = built.plan.steps;
   return {
     isolation: grader.isolation,
     async grade({ changes, answer }, options) {
       const { signal } = options;
       await calibrate(built, signal);
-      const containers = await TaskSandbox.start(built, 0, { ttl: 0, signal });
+      const containers = await TaskSandbox.start(built, 0, { ttl: 0, from, signal });
       await using sandbox = containers.sandbox;
-      const { tree } = withLinksContained(changes, sandbox.cwd);
+      const { tree } = withLinksContained(from ? [] : changes, sandbox.cwd);
       await sandbox.files.unpack(".", packTree(tree), { owner: sandbox.user, signal });
       const captured = await containers.capture(step, { isFinal: true, signal });
       await using _snapshot = captured.system;
@@ -31,16 +32,23 @@ function throughSandbox(built: BuiltTask, grader: StepGrader): StepGrader {
 
 /** Grades changes to the seed as if an agent had made them in the first step. The changes are stored even if that fails. */
 export async function gradeFiles(
-  built: BuiltTask,
-  { changes, answer, message }: { changes: Tree; answer?: string; message?: string },
-  options: Pick<SessionOptions, "subject" | "store" | "inspect" | "signal">,
+  built: BuiltTask | Question,
+  {
+    changes,
+    answer,
+    message,
+    system,
+  }: { changes: Tree; answer?: string; message?: string; system?: TaskSandboxOptions["from"] },
+  options: Pick<SessionOptions, "subject" | "store" | "inspect" | "signal" | "team" | "agentName">,
 ): Promise<Attempt> {
   const { plan } = built;
-  const graders = gradersBlamingLimits(built)
-    .slice(0, 1)
-    .map((grader) =>
-      "grade" in grader && gradingNeedsSandbox(plan) ? throughSandbox(built, grader) : grader,
-    );
+  const graders = isBuilt(built)
+    ? gradersBlamingLimits(built)
+        .slice(0, 1)
+        .map((grader) =>
+          "grade" in grader && gradingNeedsSandbox(plan) ? throughSandbox(built, grader, system) : grader,
+        )
+    : withoutContainers(built).graders;
   await using session = await Session.open({ plan, graders }, options);
   return await session.submit({
     collect: async () => ({ changes, answer }),

@@ -42,7 +42,7 @@ export async function gradeStep(
 ): Promise<Graded> {
   const conditions = conditionsOf(step, grader, submission, submission.neighbours?.live ?? step.live);
   try {
-    const { grade, logs } = await grader.grade(submission, options);
+    const { grade, logs } = await grader.grade(submission, { ...options, row: step.row });
     const lost = submission.neighbours?.failure();
     if (lost) throw lost;
     // A grader may have found a reason for a lower level of isolation, but never for a higher one.

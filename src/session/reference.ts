@@ -48,7 +48,11 @@ export async function playReference(
     const captured = await containers.capture(step, { isFinal: index === lastIndex, signal });
     await using _snapshot = captured.system;
     grades.push(
-      await gradeToLimit(built.graders[index] as StepGrader, { ...captured, answer }, { attempt, signal }),
+      await gradeToLimit(
+        built.graders[index] as StepGrader,
+        { ...captured, answer },
+        { attempt, row: step.row, signal },
+      ),
     );
   }
   return grades;

@@ -159,6 +159,10 @@ export class Session implements AsyncDisposable {
     return this.#tools;
   }
 
+  get hasSandbox(): boolean {
+    return this.#containers !== undefined;
+  }
+
   get sandbox(): Sandbox {
     return this.#started.sandbox;
   }

@@ -68,7 +68,7 @@ export async function startAgentSandbox(
   built: BuiltTask,
   { from, ...options }: TaskSandboxOptions,
 ): Promise<Sandbox> {
-  const { startup, network, worktree, seed, emptyFolders } = built.plan.sandbox;
+  const { startup, network, worktree, seed, overlay, emptyFolders } = built.plan.sandbox;
   const { signal } = options;
   const given = { ...startup?.env, ...built.plan.sandbox.env };
   const path = given.PATH ?? variablesOf(built.agentImage).PATH ?? DEFAULT_PATH;
@@ -83,6 +83,7 @@ export async function startAgentSandbox(
       ...emptyFolders.map((folder) => sandbox.files.asRoot(["renew", folder], signal)),
       worktree || sandbox.files.unpack(".", packTree(seed), { user: ROOT, signal }),
     ]);
+    if (overlay?.length) await sandbox.files.unpack(".", packTree(overlay), { owner: sandbox.user, signal });
     await placeCopies(sandbox, MAIN, built.plan.sandbox, signal);
     return sandbox;
   } catch (error) {

@@ -1,16 +1,20 @@
+import { setImmediate as breathe } from "node:timers/promises";
 import { type Db, written } from "./database.js";
 import type { Rollout } from "./records.js";
-import { type Ending, IS_OPEN, rolloutOf, stateOf } from "./rollout-rows.js";
+import { BRIEF, type Brief, briefOf, type Ending, IS_OPEN, rolloutOf, stateOf } from "./rollout-rows.js";
 
-/** What a fleet asks about the rollouts that have no result yet. */
+const PAGE = 2000;
+
+/** What the queues ask about a run's progress, without reading all of its rollouts at once. */
 export class Backlog {
   constructor(private readonly db: Db) {}
 
   /** The first of a run, in the order of its plan. */
-  first(run: string, limit: number): Promise<{ position: number; has_job: number }[]> {
+  first(run: string, limit: number, from = 0): Promise<{ position: number; has_job: number }[]> {
     return this.#open()
       .select(["position", "has_job"])
       .where("run_id", "=", run)
+      .where("position", ">=", from)
       .orderBy("position")
       .limit(limit)
       .execute();
@@ -57,6 +61,36 @@ export class Backlog {
   async waiting(): Promise<number> {
     const counted = this.#open().select(({ fn }) => fn.countAll<number>().as("count"));
     return (await counted.where("status", "=", "queued").executeTakeFirstOrThrow()).count;
+  }
+
+  /** How many rollouts a run has, and how many of them have no result. */
+  async progress(run: string): Promise<{ rollouts: number; open: number }> {
+    const [all, open] = await Promise.all(
+      [this.db.selectFrom("rollouts"), this.#open()].map((rollouts) =>
+        rollouts
+          .select(({ fn }) => fn.countAll<number>().as("count"))
+          .where("run_id", "=", run)
+          .executeTakeFirstOrThrow(),
+      ),
+    );
+    return { rollouts: all?.count ?? 0, open: open?.count ?? 0 };
+  }
+
+  /** A run's rollouts in brief and in order, a page at a time. */
+  async *briefs(run: string): AsyncGenerator<Brief[]> {
+    const ofRun = this.db
+      .selectFrom("rollouts")
+      .select([...BRIEF, "position"])
+      .where("run_id", "=", run);
+    for (let from: number | undefined = 0; from !== undefined; await breathe()) {
+      const rows: Awaited<ReturnType<typeof ofRun.execute>> = await ofRun
+        .where("position", ">=", from)
+        .orderBy("position")
+        .limit(PAGE + 1)
+        .execute();
+      yield rows.slice(0, PAGE).map(briefOf);
+      from = rows[PAGE]?.position;
+    }
   }
 
   async spent(run: string): Promise<{ tokens: number; cost: number }> {

@@ -108,6 +108,15 @@ export const PendingCall = z.object({
 });
 export type PendingCall = z.output<typeof PendingCall>;
 
+/** An agent's final work, which is stored and has no grade yet. */
+export const Submitted = z.object({
+  files: z.string().optional().describe("The tree of its changes."),
+  answer: z.string().optional(),
+  startedAt: z.string(),
+  endedAt: z.string(),
+});
+export type Submitted = z.output<typeof Submitted>;
+
 export const Rollout = Grade.extend({
   id: z.string(),
   task: z.string(),
@@ -140,6 +149,22 @@ export const Rollout = Grade.extend({
   group: z.string().optional().describe("Shared by the rollouts of one task and variant."),
   variant: z.record(z.string(), z.unknown()).optional(),
   tries: z.int().optional().describe("More than 1 after a fault of the infrastructure."),
+  earlier: z
+    .array(z.object({ error: Failure, attempt: z.string().optional() }))
+    .optional()
+    .describe("How its earlier tries failed, oldest first. Their events stay in its trace."),
+  question: z.string().optional().describe("The prompt, shortened."),
+  answer: z.string().optional().describe("The agent's answer, shortened. The attempt has all of it."),
+  target: z.string().optional().describe("What the task's checks expect, shortened. Show it to no agent."),
+  promptId: z.string().optional().describe("A hash of the prompt."),
+  submitted: Submitted.optional().describe(
+    "While it is being graded: the work that would be graded again after a fault.",
+  ),
+  keptSnapshot: z
+    .string()
+    .optional()
+    .describe("The snapshot of the agent's system that was kept for a regrade."),
+  regradeOf: z.string().optional().describe("The rollout whose work this one grades again."),
   pending: z.array(PendingCall).optional().describe("The calls that it needs input for."),
   seconds: z.number().optional(),
 });

@@ -5,6 +5,7 @@ import { newId } from "../new-id.js";
 import type { Page } from "./attempts.js";
 import { type Db, type Guard, insertAll, now, transact, written } from "./database.js";
 import type { Rollout } from "./records.js";
+import { checkRolloutQuota, insertRollouts, requeueFailed } from "./rollout-batches.js";
 import {
   BRIEF,
   type Brief,
@@ -16,7 +17,6 @@ import {
   stateOf,
 } from "./rollout-rows.js";
 import type { Tables } from "./tables.js";
-import { checkQuota } from "./tokens.js";
 import { eventRow, type Trace } from "./trace.js";
 
 /** An owner that has been silent for this long has lost its runs. */
@@ -65,17 +65,6 @@ function recordOf<Spec>(row: Tables["runs"]): RunRecord<Spec> {
   };
 }
 
-function checkRolloutQuota(db: Db, token: string | null | undefined): Promise<void> {
-  return checkQuota(db, token, "maxRollouts", (name) =>
-    db
-      .selectFrom("rollouts")
-      .select(({ fn }) => fn.countAll<number>().as("count"))
-      .where(IS_OPEN)
-      .where("run_id", "in", db.selectFrom("runs").select("id").where("token", "=", name))
-      .executeTakeFirstOrThrow(),
-  );
-}
-
 let stores = 0;
 
 /** Runs and their rollouts. A run has one owner at a time, and only that can write its results. */
@@ -92,8 +81,14 @@ export class Runs {
     this.#worker = worker ?? null;
   }
 
-  /** Writes down a run with all its rollouts, or nothing. It says no if the id or the key is taken. */
-  create(id: string, spec: object, rollouts: Rollout[], key?: string, token?: string): Promise<boolean> {
+  /** Writes down a run with all its rollouts, or nothing. It says no if the id or the key is taken. `rollouts` may be read twice. */
+  create(
+    id: string,
+    spec: object,
+    rollouts: Iterable<Rollout>,
+    key?: string,
+    token?: string,
+  ): Promise<boolean> {
     const run = {
       id,
       spec_json: JSON.stringify(spec),
@@ -111,15 +106,9 @@ export class Runs {
         .onConflict((old) => old.doNothing())
         .executeTakeFirst();
       if (!made.numInsertedOrUpdatedRows) return false;
-      await insertAll(
-        db,
-        "rollouts",
-        rollouts.map((rollout, position) => ({ ...rowOf(rollout), run_id: id, position })),
-      );
+      const count = await insertRollouts(db, id, rollouts);
       await checkRolloutQuota(db, token);
-      await insertAll(db, "events", [
-        eventRow(id, "dispatch.request.created", { rollouts: rollouts.length }),
-      ]);
+      await insertAll(db, "events", [eventRow(id, "dispatch.request.created", { rollouts: count })]);
       return true;
     };
     return transact(this.db, create);
@@ -196,8 +185,8 @@ export class Runs {
     );
   }
 
-  /** Takes a run that nobody is working on, and queues again all that has no result. */
-  claim(id: string): Promise<void> {
+  /** Takes a run that nobody is working on, and queues again all that has no result, and if asked what failed. */
+  claim(id: string, { retryFailed = false } = {}): Promise<void> {
     const claim = async (db: Db) => {
       // The write comes first, so that of two processes one waits for the other.
       const row = await db
@@ -219,8 +208,9 @@ export class Runs {
         .where("run_id", "=", id)
         .where((row) => row.or([IS_OPEN, row("status", "=", "cancelled")]))
         .execute();
+      if (retryFailed) await requeueFailed(db, id);
       await insertAll(db, "events", [eventRow(id, "dispatch.continued", {})]);
-      if (row.finished_at) await checkRolloutQuota(db, row.token);
+      if (row.finished_at || retryFailed) await checkRolloutQuota(db, row.token);
     };
     return transact(this.db, claim);
   }
@@ -273,7 +263,7 @@ export class Runs {
   }
 
   /** A rollout's new state, its event and the trace so far are written together. A result is never replaced. */
-  update(run: string, rollout: Rollout, type: string, more: object = {}): Promise<void> {
+  update(run: string, rollout: Rollout, type: string | undefined, more: object = {}): Promise<void> {
     const { id, ...row } = rowOf(rollout);
     const update = async (db: Db) => {
       const owned = db.selectFrom("runs").select("id").where("id", "=", run).where("owner", "=", this.#owner);
@@ -286,6 +276,7 @@ export class Runs {
         .executeTakeFirst();
       if (!numUpdatedRows)
         throw new ProctorError("conflict", `Another process has taken over the run ${run}.`);
+      if (type === undefined) return;
       const { task, group, status, score, error, pending } = rollout;
       await insertAll(db, "events", [
         eventRow(run, type, {

@@ -17,6 +17,8 @@ export type SnapshotInfo = z.output<typeof SnapshotInfo>;
 
 /** A snapshot that is still unfinished after this long was left by a process that died. */
 const ABANDONED_MS = 86_400_000;
+/** The start of an owner that is a rollout. No token's name has a space. */
+const KEPT = "kept by ";
 
 /** Named snapshots. Each has a record, which says how to start from it, and numbered parts, which hold its files. */
 export class Snapshots {
@@ -28,6 +30,20 @@ export class Snapshots {
   /** A named token's own. The server's token sees every snapshot, but finds only its own by name. */
   of(token: string | undefined): Snapshots {
     return new Snapshots(this.db, token);
+  }
+
+  /** Those that one rollout has kept for a regrade. They count against no token, and are not listed. */
+  keptBy(rollout: string): Snapshots {
+    return this.of(KEPT + rollout);
+  }
+
+  /** The snapshots that rollouts kept before a time. */
+  async keptBefore(time: Date): Promise<SnapshotInfo[]> {
+    const rows = await this.#finished()
+      .where("owner", "like", `${KEPT}%`)
+      .where("created_at", "<", time.toISOString())
+      .execute();
+    return rows.map(({ record_json }) => SnapshotInfo.parse(JSON.parse(record_json as string)));
   }
 
   /** Reserves an id. Until `finish`, the snapshot is neither listed nor found. */
@@ -83,7 +99,10 @@ export class Snapshots {
 
   /** Newest first. */
   async list(): Promise<SnapshotInfo[]> {
-    const rows = await this.#finished().orderBy("created_at", "desc").execute();
+    const rows = await this.#finished()
+      .where("owner", "not like", `${KEPT}%`)
+      .orderBy("created_at", "desc")
+      .execute();
     return rows.map(({ record_json }) => SnapshotInfo.parse(JSON.parse(record_json as string)));
   }
 

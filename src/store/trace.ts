@@ -1,4 +1,4 @@
-import type { Insertable } from "kysely";
+import { type Insertable, sql } from "kysely";
 import { masked, type Secrets } from "../mask-secrets.js";
 import { type Db, type Guard, insertAll, now, transact } from "./database.js";
 import type { TraceEvent } from "./records.js";
@@ -54,6 +54,24 @@ export class Trace {
       this.#waiting.unshift(...batch);
       throw error;
     }
+  }
+
+  /** Gives a rollout the events of another's agent, with their times. */
+  async copyWork(from: string, to: string): Promise<void> {
+    const events = this.db
+      .selectFrom("events")
+      .select([sql<string>`cast(${to} as text)`.as("subject"), "type", "data_json", "at"])
+      .where("subject", "=", from)
+      .where("type", "not in", ["attempt.graded", "rollout.finished", "rollout.regrading"])
+      .orderBy("id");
+    await this.flush((db) =>
+      db
+        .insertInto("events")
+        .columns(["subject", "type", "data_json", "at"])
+        .expression(events)
+        .execute()
+        .then(() => {}),
+    );
   }
 
   /** A subject's latest event that has one of the given types. */

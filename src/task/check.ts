@@ -1,7 +1,12 @@
 import { z } from "zod";
 import { filled, insidePath, numeric, Seconds, ShellLine } from "./fields.js";
+import { Pattern } from "./pattern.js";
+import { Placeholder } from "./rows/template.js";
 
-const texts = z.array(filled).min(1);
+/** A field of a row may stand for a whole list. */
+const listOf = <T extends z.ZodType>(schema: T) =>
+  z.preprocess((value) => (Placeholder.safeParse(value).success ? [value] : value), schema);
+const texts = listOf(z.array(filled).min(1));
 const criterion = z.union(
   [filled, z.tuple([filled, z.number()])],
   "must be a requirement, or a list of a requirement and its weight",
@@ -10,13 +15,13 @@ const criterion = z.union(
 /** Each kind of check, with the options that it takes besides `name` and `weight`. */
 export const CHECK_OPTIONS = {
   bash: ["cwd", "timeout"],
-  exact_match: ["file", "normalize"],
-  contains: ["file", "case_sensitive"],
-  contains_any: ["file", "case_sensitive"],
-  contains_all: ["file", "case_sensitive"],
-  numeric_match: ["file", "tolerance"],
-  f1: ["file"],
-  judge: ["file", "model", "question"],
+  exact_match: ["file", "extract", "normalize"],
+  contains: ["file", "extract", "case_sensitive"],
+  contains_any: ["file", "extract", "case_sensitive"],
+  contains_all: ["file", "extract", "case_sensitive"],
+  numeric_match: ["file", "extract", "tolerance"],
+  f1: ["file", "extract"],
+  judge: ["file", "extract", "model", "question"],
   any: [],
   all: [],
 } satisfies Record<string, string[]>;
@@ -31,13 +36,19 @@ const Leaf = z
     contains: filled,
     contains_any: texts,
     contains_all: texts,
-    numeric_match: numeric(z.number()),
+    numeric_match: z.union(
+      [numeric(z.number()), Placeholder],
+      'must be a number, or a field of the rows in quotes, as in "{{answer}}"',
+    ),
+    extract: Pattern,
     f1: filled,
-    judge: z
-      .array(criterion)
-      .min(1)
-      .max(100)
-      .refine((list) => list.some((each) => each[1] !== 0), "must have a weight that is not 0"),
+    judge: listOf(
+      z
+        .array(criterion)
+        .min(1)
+        .max(100)
+        .refine((list) => list.some((each) => each[1] !== 0), "must have a weight that is not 0"),
+    ),
     name: filled,
     weight: numeric(z.number()),
     file: insidePath,
@@ -81,5 +92,18 @@ export function kindOf(check: Check): CheckKind {
 export function leavesOf(checks: readonly Check[]): Check[] {
   return checks.flatMap((check) =>
     check.any || check.all ? leavesOf(check.any ?? check.all ?? []) : [check],
+  );
+}
+
+/** Whether checks look at nothing but the answer, and so need no container. */
+export const readOnlyAnswer = (checks: readonly Check[]): boolean =>
+  leavesOf(checks).every(({ bash, file }) => !bash && !file);
+
+/** What the comparisons among some checks expect, for a person to read. */
+export function targetOf(checks: readonly Check[]): string | undefined {
+  const wanted = leavesOf(checks).filter(({ weight = 1, bash, judge }) => weight > 0 && !bash && !judge);
+  return (
+    wanted.map((check) => [check[kindOf(check)]].flat().join(check.contains_any ? " | " : ", ")).join("; ") ||
+    undefined
   );
 }

@@ -19,6 +19,7 @@ import {
   word,
 } from "./fields.js";
 import { Network } from "./network.js";
+import { RowSettings } from "./rows/settings.js";
 import { ServiceSettings } from "./service-settings.js";
 
 const Environment = z.object({
@@ -109,6 +110,7 @@ export const TaskConfig = z.object({
     description: filled,
     tips: or(text, ""),
   }),
+  rows: maybe(RowSettings),
   environment: or(Environment, {}),
   workspace: or(Workspace, {}),
   grader: or(Grader, {}),

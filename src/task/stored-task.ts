@@ -2,6 +2,7 @@ import { LIMITS } from "../limits.js";
 import type { Trees } from "../store/trees.js";
 import { bytesOf, type Tree } from "../tree/tree.js";
 import { TaskConfig } from "./config.js";
+import type { StoredRows } from "./rows/stored-rows.js";
 import type { Task } from "./task.js";
 
 const PARTS = ["seed", "private", "graderSource", "solution", "context", "extras"] as const;
@@ -11,13 +12,25 @@ type Part = (typeof PARTS)[number];
 export interface StoredTask {
   id: string;
   name: string;
+  origin?: Task["origin"];
+  rows?: StoredRows;
   /** Absent if the task is too large, or holds values of this machine's variables. */
   kept?: { rest: Omit<Task, Part | "dockerfile">; dockerfile?: string; trees: Partial<Record<Part, string>> };
 }
 
-/** Saves a task's files. A task that `holdsSecrets` is recorded by its id and name alone. */
+/** Saves a task's files, but not its rows. A task that `holdsSecrets` is recorded by its id and name alone. */
 export async function storeTask(trees: Trees, task: Task, holdsSecrets: boolean): Promise<StoredTask> {
-  const { seed, private: hidden, graderSource, solution, dockerfile, extras, ...rest } = task;
+  const {
+    seed,
+    private: hidden,
+    graderSource,
+    solution,
+    dockerfile,
+    extras,
+    origin,
+    rows: _,
+    ...rest
+  } = task;
   const parts: Record<Part, Tree | undefined> = {
     seed,
     private: hidden,
@@ -27,10 +40,10 @@ export async function storeTask(trees: Trees, task: Task, holdsSecrets: boolean)
     extras,
   };
   const bytes = bytesOf(Object.values(parts).flatMap((part) => part ?? []));
-  if (bytes > LIMITS.upload.bytes || holdsSecrets) return { id: task.id, name: task.name };
+  if (bytes > LIMITS.upload.bytes || holdsSecrets) return { id: task.id, name: task.name, origin };
   const ids: Partial<Record<Part, string>> = {};
   for (const part of PARTS) if (parts[part]?.length) ids[part] = await trees.save(parts[part]);
-  return { id: task.id, name: task.name, kept: { rest, dockerfile: dockerfile?.text, trees: ids } };
+  return { id: task.id, name: task.name, origin, kept: { rest, dockerfile: dockerfile?.text, trees: ids } };
 }
 
 /** A task that an earlier version stored lacks the keys that came later. */

@@ -2,6 +2,7 @@ import type { Secrets } from "../mask-secrets.js";
 import type { Tree } from "../tree/tree.js";
 import type { Check } from "./check.js";
 import type { TaskConfig } from "./config.js";
+import type { Row, Rows } from "./rows/row.js";
 
 /** Where the worktree is, in the agent's sandbox and in the grader's. */
 export const WORKSPACE = "/workspace";
@@ -63,6 +64,12 @@ export interface Task {
   aliases?: Record<string, string>;
   /** The host's variables that it was given. Such a task is not stored, and the values are masked in its results. */
   secrets?: Secrets;
+  /** With these, the task stands for a dataset, and its prompt and checks have placeholders. */
+  rows?: Rows;
+  /** The one row that this task was made of. */
+  row?: Row;
+  /** Where it was loaded from and how, so that a regrade can load it again. */
+  origin?: { path: string; options: object };
   warnings: string[];
 }
 

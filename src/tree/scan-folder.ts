@@ -18,7 +18,7 @@ export const isInGitFolder = (path: string): boolean => path.split("/").includes
 /** A folder with this file is a store, which holds the API token and other tasks' private files. */
 export const STORE_FILE = "proctor.db";
 
-async function hashFile(path: string): Promise<string> {
+export async function hashFile(path: string): Promise<string> {
   const hash = createHash("sha256");
   await pipeline(createReadStream(path), hash);
   return hash.digest("hex");

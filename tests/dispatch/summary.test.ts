@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { passAt, summarize } from "../../src/dispatch/summary.js";
+import { passAt, summarize, summarizePages } from "../../src/dispatch/summary.js";
 
 const of = (...groups) =>
   summarize(
@@ -54,4 +54,53 @@ test("pass@k is the share of the draws of k that hold a pass", () =>
         12,
       );
     }),
+  ));
+
+test("the variants of one task are one cluster, and each variant has its own total", () => {
+  const briefs = [0, 1].flatMap((score) =>
+    ["x", "y"].map((name) => ({
+      task: `t/${score}`,
+      taskId: "t",
+      group: name + score,
+      variant: { name },
+      status: "success",
+      score,
+      tokens: 3,
+      cost: 0.5,
+    })),
+  );
+  const each = { mean: 0.5, standardError: expect.closeTo(0.5, 12) };
+  expect(summarize(briefs, { passes: {} })).toMatchObject({
+    ...{ ...each, tokens: 12, cost: 2 },
+    variants: ["x", "y"].map((name) => ({ ...each, variant: { name }, tokens: 6, cost: 1 })),
+  });
+});
+
+test("a summary that is made from pages equals one that is made at once", () =>
+  fc.assert(
+    fc.asyncProperty(
+      fc.array(fc.array(fc.option(fc.integer({ min: -2, max: 2 })), { minLength: 1 })),
+      fc.integer({ min: 1, max: 7 }),
+      async (tasks, size) => {
+        const briefs = tasks.flatMap((scores, row) =>
+          scores.map((score) => ({
+            task: `t/${row}`,
+            taskId: "t",
+            group: String(row),
+            status: score === null ? "failed" : "success",
+            blame: "agent",
+            score,
+            tokens: 1,
+          })),
+        );
+        async function* pages() {
+          for (let start = 0; start < briefs.length; start += size) yield briefs.slice(start, start + size);
+        }
+        const whole = summarize(briefs, { passes: {} });
+        expect(await summarizePages(pages(), { passes: {} }, 2)).toEqual({
+          ...whole,
+          tasks: whole.tasks.slice(0, 2),
+        });
+      },
+    ),
   ));

@@ -1,10 +1,19 @@
 import { ProctorError } from "../../errors.js";
 import type { SandboxTaskPlan } from "../../plan/task-plan.js";
+import { readOnlyAnswer, targetOf } from "../../task/check.js";
 import type { Task } from "../../task/task.js";
 import { GRADED_BY_TOOLS, worktreePlan } from "../common-plan.js";
 import type { TaskFormat } from "../format.js";
 import { chooseGrader } from "./choose-grader.js";
 import { CONFIG, loadYamlTask } from "./load-yaml.js";
+
+/** Whether a task gives its agent nothing but a prompt. */
+function isBare({ seed, dockerfile, config: { environment, workspace, rows, grader } }: Task): boolean {
+  const parts = [seed, environment.tools, Object.keys(environment.services), workspace.setup];
+  const hasSettings =
+    dockerfile || environment.image || environment.network !== "none" || rows?.files || grader.live;
+  return !hasSettings && workspace.snapshot === "worktree" && parts.every(({ length }) => length === 0);
+}
 
 function compile(task: Task): SandboxTaskPlan {
   const { grader } = task;
@@ -18,7 +27,16 @@ function compile(task: Task): SandboxTaskPlan {
     case "script":
       return worktreePlan(task, { kind: "program", task, program: { language: "node" } });
     case "checks":
-      return worktreePlan(task, { kind: "checks", task, checks: grader.checks });
+      return {
+        ...worktreePlan(
+          task,
+          { kind: "checks", task, checks: grader.checks },
+          { target: targetOf(task.row?.checks ?? grader.checks) },
+        ),
+        // A task without rows has always offered tools, which a model may use to work its answer out.
+        ...(readOnlyAnswer(grader.checks) &&
+          isBare(task) && { question: { offersTools: !task.config.rows } }),
+      };
     case "scenario":
       return worktreePlan(task, { ...grader, envelope: task.config.grader.answer_envelope }, GRADED_BY_TOOLS);
     default:

@@ -6,6 +6,7 @@ import { type GraderSpec, PRIVATE, SOLUTION, type Task, WORKSPACE } from "../../
 import { type TaskFiles, withCleanScripts } from "../../task/task-files.js";
 import { completed, type Entry, findFile, hashTree, isWithin, subtree, type Tree } from "../../tree/tree.js";
 import type { FormatOptions } from "../format.js";
+import { loadRows } from "./load-rows.js";
 import { pathsNamedIn, startingRepo, type TaskLocation } from "./outside-folders.js";
 
 export const CONFIG = "task.yaml";
@@ -49,6 +50,10 @@ export async function loadYamlTask(
   checkPrivatePaths(file, tree);
   const grader = chooseGrader(file, tree);
   warnings.push(...grader.warnings, ...settingWarnings(file));
+  const { name, description, tips } = config.task;
+  const prompt = [description.trim(), tips.trim() && `Tips:\n${tips.trim()}`].filter(Boolean).join("\n\n");
+  const where = { folder, allowed: options.allowPath ?? [] };
+  const table = await loadRows(files, file, prompt, where);
   const named = new Set(pathsNamedIn(config.grader.setup));
   const privateRoots = [
     ...GRADER_FOLDERS,
@@ -59,7 +64,7 @@ export async function loadYamlTask(
   ];
   const isPrivate = ({ path }: Entry) => privateRoots.some((root) => isWithin(path, root));
   // task.yaml holds the grader's command and arguments.
-  const kept = [CONFIG, "solution", ...serviceFolders(file)];
+  const kept = [CONFIG, "solution", ...serviceFolders(file), ...(table ? [table.path] : [])];
   const open = tree.filter((entry) => !isPrivate(entry) && !kept.some((root) => isWithin(entry.path, root)));
 
   const extras: Tree[] = [];
@@ -72,23 +77,28 @@ export async function loadYamlTask(
   const solution =
     findFile(tree, "solution/solve.sh") && contained(subtree(tree, "solution"), SOLUTION, "solution");
 
-  const where = { folder, allowed: options.allowPath ?? [] };
   const repo = await startingRepo(file, open, where);
   const seed = completed([
-    ...contained(repo.tree, WORKSPACE, repo.from),
+    // A folder outside the task may hold the rows too.
+    ...contained(
+      repo.tree.filter((entry) => entry.type !== "file" || entry.hash !== table?.hash),
+      WORKSPACE,
+      repo.from,
+    ),
     ...contained(subtree(open, "seed"), WORKSPACE, "seed"),
   ]);
   const hidden = await withCleanScripts(contained(completed(tree.filter(isPrivate)), PRIVATE, ""));
   const source = await grader.source?.({ open, hidden, where });
 
-  const { name, description, tips } = config.task;
   return {
     id: contentHash(
       hashTree([...tree, ...repo.tree, ...(source?.inId ? source.files : [])]),
       options.set ?? [],
+      ...(table?.hash ? [table.hash] : []),
     ),
     name,
-    prompt: [description.trim(), tips.trim() && `Tips:\n${tips.trim()}`].filter(Boolean).join("\n\n"),
+    prompt,
+    ...(table && { rows: table.rows }),
     config,
     grader: grader.spec,
     graderSource: source?.files ?? [],

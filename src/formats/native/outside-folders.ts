@@ -13,22 +13,34 @@ export interface TaskLocation {
 }
 
 /** A task is not trusted to choose which of the machine's files go into its images. */
-export async function scanOutside(
+export async function permittedPath(
   path: string,
   field: string[],
   { about }: ConfigFile,
   { folder, allowed }: TaskLocation,
-): Promise<Tree> {
+  kind: "file" | "folder",
+): Promise<string> {
   const refuse = (why: string) => new ProctorError("bad_task", about(field, `needs ${path}, which ${why}.`));
   if (!folder) throw refuse("is outside the task's folder. Put a copy inside before you upload it");
   const real = await realpath(resolve(folder, path)).catch(() => undefined);
-  if (!real || !(await stat(real)).isDirectory())
-    throw refuse("is outside the task's folder, and is not a folder");
+  if (!real || !(await stat(real))[kind === "file" ? "isFile" : "isDirectory"]())
+    throw refuse(`is outside the task's folder, and is not a ${kind}`);
   const permitted = await Promise.all(allowed.map((each) => realpath(each).catch(() => undefined)));
   if (!permitted.some((each) => each && isWithin(real, each))) {
     throw refuse(`is outside the task's folder. To allow that, add --allow-path ${real}`);
   }
-  return withPlainModes(await scanFolder(real, LIMITS.taskFolder));
+  return real;
+}
+
+export async function scanOutside(
+  path: string,
+  field: string[],
+  file: ConfigFile,
+  where: TaskLocation,
+): Promise<Tree> {
+  return withPlainModes(
+    await scanFolder(await permittedPath(path, field, file, where, "folder"), LIMITS.taskFolder),
+  );
 }
 
 /** The relative paths that shell lines name, such as `./grader` in `uv pip install -e ./grader[fast]`. */

@@ -25,6 +25,7 @@ import { buildWorktreeGrader } from "../worktree-grader.js";
 
 export const RESULT = `${GRADER_SCRATCH}/result`;
 const ANSWER = `${GRADER_SCRATCH}/answer`;
+const ROW = `${GRADER_SCRATCH}/row.json`;
 const NOTES = `${GRADER_SCRATCH}/notes`;
 const CALLS = `${GRADER_SCRATCH}/calls`;
 /** This file holds what imported submissions print, and the tracebacks of harnesses. */
@@ -59,7 +60,7 @@ function safeSearchPaths(variables: Record<string, string>): Record<string, stri
 }
 
 function environmentOf(
-  { task, answer, attempt }: Grading,
+  { task, answer, attempt, row }: Grading,
   program: Program,
   agent: Image,
 ): Record<string, string> {
@@ -77,6 +78,7 @@ function environmentOf(
     PROCTOR_PRIVATE: PRIVATE,
     PROCTOR_RESULT: RESULT,
     PROCTOR_ANSWER: answer === undefined ? "/dev/null" : ANSWER,
+    ...(row && { PROCTOR_ROW: ROW }),
     PROCTOR_ARGS: JSON.stringify(task.config.grader.args),
     ...(program.language === "shell" && { PROCTOR_COMMAND: program.command }),
     ...(program.language === "python" && {
@@ -121,6 +123,7 @@ async function readResult(
 async function runProgram(grading: Grading, program: Program, agent: Image): Promise<Omit<Graded, "logs">> {
   const { sandbox, commands, task, answer, signal } = grading;
   if (answer !== undefined) await sandbox.files.write(ANSWER, answer, { user: ROOT, signal });
+  if (grading.row) await sandbox.files.write(ROW, grading.row.json, { user: ROOT, signal });
   using calls = program.language === "node" ? answerGrader(grading, CALLS) : undefined;
   const { timeout } = task.config.grader;
   const env = environmentOf(grading, program, agent);

@@ -1,33 +1,44 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { Layout } from "../../src/dispatch/layout.js";
 import { rolloutsOf } from "../../src/dispatch/run-spec.js";
-import { Layout } from "../../src/fleet/layout.js";
 
 const small = fc.integer({ min: 1, max: 4 });
 const plans = fc
-  .tuple(fc.array(small, { minLength: 1, maxLength: 6 }), small, small)
+  .tuple(
+    fc.array(fc.tuple(small, fc.option(small, { nil: undefined })), { minLength: 1, maxLength: 4 }),
+    small,
+    small,
+  )
   .map(([sizes, count, repeat]) => {
-    const tasks = sizes.map((count, id) => ({ id: String(id), config: { agents: { count } } }));
+    const tasks = sizes.map(([count, rows], id) => ({
+      task: { id: String(id), name: "t", config: { agents: { count } } },
+      rowIds: rows && Array.from({ length: rows }, (_, row) => String(row)),
+    }));
     const variants = Array.from({ length: count }, (_, n) => ({ n }));
+    const stored = tasks.map(({ task, rowIds }) => ({
+      id: task.id,
+      kept: { rest: task },
+      rows: rowIds && { count: rowIds.length },
+    }));
     return {
-      rollouts: rolloutsOf(
-        tasks.flatMap((task) => variants.map((variant) => ({ task, variant }))),
-        repeat,
-      ),
-      layout: new Layout({ tasks: tasks.map((rest) => ({ id: rest.id, kept: { rest } })), variants, repeat }),
+      rollouts: [...rolloutsOf(tasks, { variants, repeat })],
+      layout: new Layout({ tasks: stored, variants, repeat }),
     };
   });
 
-test("every rollout is found in the team, task and variant that the plan gave it", () => {
+test("every rollout is found in the team, task, row and variant that the plan gave it", () => {
   fc.assert(
     fc.property(plans, ({ rollouts, layout }) => {
-      for (const [index, { taskId, variant, group }] of rollouts.entries()) {
+      for (const [index, { task, taskId, variant, group }] of rollouts.entries()) {
         const place = layout.at(index);
         const groupStart = rollouts.findIndex((other) => other.group === group);
         expect(place).toMatchObject({ task: { id: taskId }, variant, groupStart });
+        expect(task).toBe(place.task.rows ? `t/${place.indexes.row}` : "t");
         expect(place.position).toBe(groupStart + place.size * Math.floor((index - groupStart) / place.size));
       }
     }),
+    { numRuns: 30 },
   );
 });
 

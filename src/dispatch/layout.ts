@@ -1,6 +1,6 @@
-import { type RunSpec, variantsOf } from "../dispatch/run-spec.js";
 import type { StoredTask } from "../task/stored-task.js";
 import type { Variant } from "../variants.js";
+import { type RunSpec, variantsOf } from "./run-spec.js";
 
 /** Where a team stands in its run. */
 export interface Place {
@@ -9,7 +9,9 @@ export interface Place {
   size: number;
   task: StoredTask;
   variant: Variant;
-  /** The position at which the teams of this task and variant start. */
+  /** The place of its task among the run's, of its row among the task's, and of its variant. */
+  indexes: { task: number; row: number; variant: number };
+  /** The position at which the teams of this task or row and this variant start. */
   groupStart: number;
 }
 
@@ -18,10 +20,17 @@ export class Layout {
   readonly #starts = [0];
   readonly #variants: Variant[];
 
-  constructor(private readonly spec: Pick<RunSpec, "tasks" | "variants" | "repeat">) {
+  /** `sizes` has the size of each task's teams, which the record lacks for a task that it does not keep. */
+  constructor(
+    private readonly spec: Pick<RunSpec, "tasks" | "variants" | "repeat">,
+    private readonly sizes = spec.tasks.map(({ kept }) => kept?.rest.config.agents.count ?? 1),
+  ) {
     this.#variants = variantsOf(spec);
-    for (const task of spec.tasks)
-      this.#starts.push((this.#starts.at(-1) as number) + sizeOf(task) * spec.repeat * this.#variants.length);
+    for (const [index, { rows }] of spec.tasks.entries())
+      this.#starts.push(
+        (this.#starts.at(-1) as number) +
+          (sizes[index] as number) * spec.repeat * this.#variants.length * (rows?.count ?? 1),
+      );
   }
 
   /** The team that the rollout at a position belongs to. */
@@ -33,14 +42,20 @@ export class Layout {
       else above = middle;
     }
     const task = this.spec.tasks[index] as StoredTask;
-    const [size, offset] = [sizeOf(task), position - (this.#starts[index] as number)];
+    const [size, offset] = [this.sizes[index] as number, position - (this.#starts[index] as number)];
     const perGroup = size * this.spec.repeat;
-    const variant = this.#variants[Math.floor(offset / perGroup)] as Variant;
+    const group = Math.floor(offset / perGroup);
+    const indexes = {
+      task: index,
+      row: Math.floor(group / this.#variants.length),
+      variant: group % this.#variants.length,
+    };
     return {
       position: position - (offset % size),
       size,
       task,
-      variant,
+      variant: this.#variants[indexes.variant] as Variant,
+      indexes,
       groupStart: position - (offset % perGroup),
     };
   }
@@ -54,5 +69,3 @@ export class Layout {
     return [...new Set(teams.slice(0, room))].filter((team, index) => index === 0 || team !== teams[room]);
   }
 }
-
-const sizeOf = ({ kept }: StoredTask) => kept?.rest.config.agents.count ?? 1;
