@@ -3,6 +3,7 @@ import { thisHost } from "../src/engine/host.js";
 import { formatBytes } from "../src/limits.js";
 import { benchBridge } from "./bridge.js";
 import { benchCpu } from "./cpu.js";
+import { benchDatasets } from "./datasets.js";
 import { benchExec } from "./exec.js";
 import { benchFaults } from "./faults.js";
 import { benchFork } from "./fork.js";
@@ -32,6 +33,7 @@ const BENCHMARKS = {
   harbor: benchHarbor,
   sealing: benchSealing,
   faults: benchFaults,
+  datasets: benchDatasets,
   live: benchLive,
   "long-run": benchLongRun,
   queue: benchQueue,

@@ -6,6 +6,7 @@ import { Comparison } from "../dispatch/compare.js";
 import { RegradeSettings } from "../dispatch/regrade.js";
 import { RunSettings, type RunSpec } from "../dispatch/run-spec.js";
 import { ListedRun, listed, RunState } from "../dispatch/run-state.js";
+import { searchTranscripts } from "../dispatch/search-transcripts.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
 import { LIMITS, nestsTooDeep } from "../limits.js";
@@ -54,6 +55,7 @@ const StateQuery = z.object({
     .optional()
     .describe("List only so many tasks. The totals stay the same."),
 });
+const SearchQuery = z.object({ q: z.string().min(1).max(500) });
 const RolloutQuery = Paging.extend({ status: Rollout.shape.status.optional() });
 
 /** Anywhere in an agent's settings or in the variants, however those are nested. */
@@ -215,6 +217,32 @@ export function addRunRoutes(app: App, { runs, store }: Proctor, uploaded: Uploa
           parseInput(RolloutQuery, call.req.query()),
         ),
       ),
+  );
+  route(
+    app,
+    {
+      ...one("/search"),
+      request: { params, query: SearchQuery },
+      method: "get",
+      summary: "Search the transcripts of a run",
+      responses: {
+        200: json(
+          "The ids of the rollouts that have every word, in any case.",
+          z.object({ rollouts: z.array(z.string()) }),
+        ),
+      },
+    },
+    async (call) => {
+      const { q } = parseInput(SearchQuery, call.req.query());
+      return call.json({
+        rollouts: await searchTranscripts(
+          store,
+          (await store.runs.find(idOf(call))).id,
+          q,
+          call.req.raw.signal,
+        ),
+      });
+    },
   );
   const events = {
     description:

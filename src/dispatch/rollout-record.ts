@@ -7,6 +7,7 @@ import type { Outcome, Played } from "../rollout/rollout.js";
 import type { Attempt, PendingCall, Rollout } from "../store/records.js";
 import type { Store } from "../store/store.js";
 import { added, type Usage } from "../store/usage.js";
+import { beats, passingScore } from "../task/task.js";
 
 export const promptIdOf = ({ steps: [{ prompt, row }] }: SandboxTaskPlan): string =>
   contentHash(prompt, row?.files ?? {}).slice(0, 12);
@@ -119,7 +120,12 @@ export class RolloutRecord {
     this.job.store.trace.add(this.id, "rollout.finished", { status, error });
     const { submitted: _, ...known } = { ...this.state, ...outcome };
     const warning = [known.warning, this.#snapshotWarning].filter(Boolean).join("\n") || undefined;
+    const { targetScore, direction } = this.about.plan;
+    const pass = passingScore(targetScore, direction);
+    const passed =
+      pass === undefined || known.score === null ? undefined : !beats(direction, pass, known.score);
     const finished: Rollout = {
+      passed,
       ...known,
       model: this.about.model ?? known.model,
       usage: this.#usage,

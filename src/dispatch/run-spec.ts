@@ -8,7 +8,7 @@ import type { Rollout } from "../store/records.js";
 import { Seconds } from "../task/fields.js";
 import { rowName } from "../task/rows/choose-row.js";
 import type { StoredTask } from "../task/stored-task.js";
-import type { Task } from "../task/task.js";
+import { passingScore, type Task } from "../task/task.js";
 import { combinationsOf, type Variant } from "../variants.js";
 import { AgentFailures, type Scoring } from "./counted-scores.js";
 
@@ -162,7 +162,7 @@ export function isQuestion({ plan: { question }, agent }: RolloutGroup): boolean
 
 export function passesOf(tasks: readonly Task[]): RunSpec["passes"] {
   const entries = tasks.flatMap(({ id, config: { agents, grader } }) => {
-    const score = agents.target_score ?? (grader.direction === "maximize" ? 1 : undefined);
+    const score = passingScore(agents.target_score, grader.direction);
     return score === undefined ? [] : [[id, { score, direction: grader.direction }]];
   });
   return Object.fromEntries(entries);

@@ -18,6 +18,8 @@ export const ListedRun = z.object({
   model: z.string().optional().describe("The model that its agent names. Several are joined with commas."),
   agent: z.unknown().optional().describe("The agent's name or settings, as they were given."),
   regrade: RegradeInfo.optional(),
+  taskNames: z.array(z.string()).optional().describe("The names of its first few tasks."),
+  taskCount: z.int().optional().describe("How many tasks it has, where each row counts as one."),
 });
 export type ListedRun = z.output<typeof ListedRun>;
 
@@ -53,6 +55,8 @@ export function listed(run: RunRecord<RunSpec>): ListedRun {
     model: modelsOf(spec).join(", ") || undefined,
     agent: spec.agent,
     regrade: spec.regrade,
+    taskNames: spec.tasks.slice(0, 4).map(({ name }) => name),
+    taskCount: spec.tasks.reduce((count, { rows }) => count + (rows?.count ?? 1), 0),
   };
 }
 

@@ -245,7 +245,7 @@ export class Environment<Context = unknown> extends Toolbox implements AsyncDisp
   }
 
   get #current(): Instance {
-    return (this.definition.running.getStore() as Instance | undefined) ?? this.#own;
+    return (this.definition.running as Instance | undefined) ?? this.#own;
   }
 
   /** Opens connections for calls outside any rollout. Rollouts open their own. */

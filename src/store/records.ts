@@ -153,6 +153,10 @@ export const Rollout = Grade.extend({
     .array(z.object({ error: Failure, attempt: z.string().optional() }))
     .optional()
     .describe("How its earlier tries failed, oldest first. Their events stay in its trace."),
+  passed: z
+    .boolean()
+    .optional()
+    .describe("Whether its score counts as a pass, if its task has a passing score."),
   question: z.string().optional().describe("The prompt, shortened."),
   answer: z.string().optional().describe("The agent's answer, shortened. The attempt has all of it."),
   target: z.string().optional().describe("What the task's checks expect, shortened. Show it to no agent."),

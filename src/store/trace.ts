@@ -74,6 +74,18 @@ export class Trace {
     );
   }
 
+  /** The events of one type that some subjects have. */
+  async ofType(subjects: string[], type: string): Promise<{ subject: string; data: TraceEvent["data"] }[]> {
+    const events = this.db
+      .selectFrom("events")
+      .select(["subject", "data_json"])
+      .where("subject", "in", subjects);
+    return (await events.where("type", "=", type).execute()).map(({ subject, data_json }) => ({
+      subject,
+      data: JSON.parse(data_json),
+    }));
+  }
+
   /** A subject's latest event that has one of the given types. */
   async latest(subject: string, types: string[]): Promise<Pick<TraceEvent, "type" | "data"> | undefined> {
     const events = this.db.selectFrom("events").select(["type", "data_json"]).where("subject", "=", subject);

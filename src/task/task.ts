@@ -79,3 +79,8 @@ export type Direction = TaskConfig["grader"]["direction"];
 export function beats(direction: Direction, score: number, other: number): boolean {
   return direction === "maximize" ? score > other : score < other;
 }
+
+/** The score that counts as a pass. Where lower is better, there is one only if the task has a target. */
+export function passingScore(target: number | undefined, direction: Direction): number | undefined {
+  return target ?? (direction === "maximize" ? 1 : undefined);
+}

@@ -53,14 +53,15 @@ export interface EnvironmentOptions<Context = unknown> {
 }
 
 /** What an environment is made of. It holds nothing of any rollout. */
+/** One for the whole process, because Node 20 never frees a storage, and visits each of them for every promise. */
+const running = new AsyncLocalStorage<ReadonlyMap<Definition, Toolbox>>();
+
 export class Definition {
   readonly tools = new Map<string, LocalTool>();
   readonly scenarios = new Map<string, Scenario>();
   readonly groups = new Map<string, Group>();
   readonly connectors: Connector[] = [];
   readonly mocks = new Map<string, unknown>();
-  /** The rollout whose tool or scenario is running, so that `env.callTool` there reaches that rollout's tools. */
-  readonly running = new AsyncLocalStorage<Toolbox>();
   isMock = false;
 
   constructor(
@@ -81,5 +82,14 @@ export class Definition {
   checkGroup(group: string | undefined): void {
     if (group !== undefined && !this.groups.has(group))
       throw new ProctorError("not_found", `There is no group ${group}. Add it with \`group\` first.`);
+  }
+
+  /** The rollout whose tool or scenario is running, so that `env.callTool` there reaches that rollout's tools. */
+  get running(): Toolbox | undefined {
+    return running.getStore()?.get(this);
+  }
+
+  runAs<T>(rollout: Toolbox, work: () => T): T {
+    return running.run(new Map(running.getStore()).set(this, rollout), work);
   }
 }

@@ -248,7 +248,7 @@ export class Instance<Context = unknown> extends Toolbox implements AsyncDisposa
 
   /** @internal Runs an author's code as part of this rollout. */
   within<T>(work: () => T): T {
-    return this.definition.running.run(this, work);
+    return this.definition.runAs(this, work);
   }
 
   /** Closes the connections, and removes their containers. */

@@ -3,6 +3,7 @@ import { useErrorBoundary, useLayoutEffect, useRef } from "preact/hooks";
 import { signOut, useSession } from "./data/session.js";
 import { KEYS } from "./keys.js";
 import { AttemptPage, AttemptsPage } from "./pages/attempt-pages.js";
+import { ComparePage } from "./pages/compare-page.js";
 import { RolloutPage } from "./pages/rollout-page.js";
 import { RunPage } from "./pages/run-page.js";
 import { RunsPage } from "./pages/runs-page.js";
@@ -18,6 +19,7 @@ function pageAt({ path: [section = "runs", id], query }: Place) {
   if (section === "runs") return id ? <RunPage id={id} query={query} /> : <RunsPage query={query} />;
   if (section === "rollouts" && id) return <RolloutPage id={id} query={query} />;
   if (section === "attempts") return id ? <AttemptPage id={id} /> : <AttemptsPage query={query} />;
+  if (section === "compare") return <ComparePage query={query} />;
   if (section === "sandboxes") return <SandboxesPage />;
   return (
     <Empty title="There is no such page">
@@ -89,7 +91,7 @@ export function App() {
             <a
               key={name}
               href={linkTo([name])}
-              aria-current={name === section.replace("rollouts", "runs") && "page"}
+              aria-current={name === section.replace(/rollouts|compare/, "runs") && "page"}
               aria-keyshortcuts={name[0]}
             >
               {label}

@@ -1,3 +1,5 @@
+import { formatDollars } from "../format.js";
+
 /** Stands where there is no number. */
 export const NONE = "–";
 
@@ -94,3 +96,6 @@ export const oneLine = (text: string): string =>
       .replace(/[\t\n\r ]+/g, " ")
       .trim(),
   );
+
+export const costText = (cost: number | undefined): string =>
+  cost === undefined ? NONE : formatDollars(cost);

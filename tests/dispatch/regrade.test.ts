@@ -74,7 +74,7 @@ test("a regrade says which rows it could not grade, and why", async () => {
 
 test("a whole system is regraded only if its snapshot was kept", async () => {
   const taskFor = (word) =>
-    harborTask({ "tests/test.sh": passIf(`grep -q ${word} /etc/made`), "solution/solve.sh": null });
+    harborTask({}, { "tests/test.sh": passIf(`grep -q ${word} /etc/made`), "solution/solve.sh": null });
   const [wrong, right] = [await taskFor("no"), await taskFor("yes")];
   const play = (keepSnapshots) =>
     proctor.run({ tasks: [wrong], agent: { command: "echo yes > /etc/made" }, keepSnapshots });

@@ -33,3 +33,9 @@ export const unscoredOf = ({
   scored,
   unfinished,
 }: Pick<Tally, "rollouts" | "scored" | "unfinished">): number => rollouts - scored - unfinished;
+
+/** The words and the colour for how a rollout ended. A score that has a passing mark says whether it passed. */
+export function verdictOf(outcome: Outcome, passed: boolean | undefined): { tone: string; text: string } {
+  if (passed === undefined) return { tone: outcome, text: OUTCOMES[outcome] };
+  return passed ? { tone: "success", text: "passed" } : { tone: "error", text: "not passed" };
+}

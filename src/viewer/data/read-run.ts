@@ -6,7 +6,11 @@ import { isOpen, type Outcome, outcomeOf } from "./outcome.js";
 import type { Reading } from "./use-live.js";
 
 /** As much of a rollout as its run's page needs. Graders' logs are dropped as they arrive. */
-export interface Row extends Pick<Rollout, "id" | "task" | "taskId" | "status" | "score" | "seconds"> {
+export interface Row
+  extends Pick<
+    Rollout,
+    "id" | "task" | "taskId" | "status" | "score" | "seconds" | "passed" | "question" | "answer" | "target"
+  > {
   outcome: Outcome;
   /** Its variant as JSON, or nothing. */
   variant: string;
@@ -33,6 +37,7 @@ function rowOf(rollout: Rollout): Row {
   const note = [stopped && `Stopped: ${stopped.replace("_", " ")}.`, why].filter(Boolean).join(" ");
   return {
     ...{ id, task, taskId, status, score, seconds },
+    ...{ passed: rollout.passed, question: rollout.question, answer: rollout.answer, target: rollout.target },
     outcome: outcomeOf(rollout),
     variant: variantKey(rollout),
     tokens: usage && usage.input + usage.output,

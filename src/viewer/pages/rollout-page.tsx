@@ -1,6 +1,6 @@
 import { useLayoutEffect } from "preact/hooks";
 import { AttemptsView } from "../attempts/attempts-view.js";
-import { isOpen, OUTCOMES, outcomeOf } from "../data/outcome.js";
+import { isOpen, outcomeOf, verdictOf } from "../data/outcome.js";
 import { type RolloutData, readRollout } from "../data/read-rollout.js";
 import { variantKey } from "../data/read-run.js";
 import { useAttempt } from "../data/use-attempt.js";
@@ -14,7 +14,7 @@ import { DiffView } from "../rollout/diff-view.js";
 import { GradeCard } from "../rollout/grade-card.js";
 import { TraceView } from "../rollout/trace-view.js";
 import { lastList } from "../run/last-list.js";
-import { countText, durationText, oneLine, valueText, variantText } from "../wording.js";
+import { costText, countText, durationText, oneLine, valueText, variantText } from "../wording.js";
 
 const TABS = { trace: "Trace", diff: "Diff", attempts: "Attempts" };
 
@@ -25,9 +25,12 @@ function factsOf({ rollout, events: [first] }: RolloutData) {
     Task: <a href={linkTo(["runs", run], { task: taskId })}>{oneLine(task)}</a>,
     Variant: variant && oneLine(variantText(variantKey(rollout))),
     Agent: agentName,
+    Model: rollout.model && oneLine(rollout.model),
+    Target: rollout.target && oneLine(rollout.target),
     Started: first && <When at={first.at} />,
     Time: seconds !== undefined && durationText(seconds),
     Tokens: usage && `${countText(usage.input)} in${cached}, ${countText(usage.output)} out`,
+    Cost: usage?.cost !== undefined && costText(usage.cost),
     "Stopped by": stopped?.replace("_", " "),
     Tries: tries > 1 && tries,
   };
@@ -103,10 +106,10 @@ export function RolloutPage({ id, query }: { id: string; query: Query }) {
   const above: [string, string][] = [["Runs", linkTo(["runs"])]];
   if (rollout)
     above.push([rollout.run, place < 0 ? linkTo(["runs", rollout.run], { tab: "rollouts" }) : link]);
-  const outcome = rollout && outcomeOf(rollout);
+  const verdict = rollout && verdictOf(outcomeOf(rollout), rollout.passed);
   return (
     <>
-      <Heading title={id} above={above} badge={outcome && <Badge tone={outcome}>{OUTCOMES[outcome]}</Badge>}>
+      <Heading title={id} above={above} badge={verdict && <Badge tone={verdict.tone}>{verdict.text}</Badge>}>
         {place >= 0 && (
           <>
             <span class="muted">

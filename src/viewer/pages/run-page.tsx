@@ -13,7 +13,16 @@ import { linkTo, type Query } from "../place.js";
 import { Downloads } from "../run/downloads.js";
 import { Overview } from "../run/overview.js";
 import { RolloutList } from "../run/rollout-list.js";
-import { compactText, countText, durationText, oneLine, percentText, secondsBetween } from "../wording.js";
+import {
+  compactText,
+  costText,
+  countText,
+  durationText,
+  oneLine,
+  percentText,
+  secondsBetween,
+  valueText,
+} from "../wording.js";
 
 const TABS = { overview: "Overview", rollouts: "Rollouts", attempts: "Attempts" };
 /** One that was cancelled or interrupted may be resumed. */
@@ -37,6 +46,7 @@ function Totals({ state, running }: { state: RunState; running: number }) {
     Running: status === "running" && countText(running),
     "To go": summary.unfinished > 0 && countText(summary.unfinished),
     Tokens: summary.tokens > 0 && compactText(summary.tokens),
+    Cost: summary.cost !== undefined && costText(summary.cost),
     Time: status !== "interrupted" && durationText(secondsBetween(createdAt, finishedAt)),
   };
   return (
@@ -44,6 +54,21 @@ function Totals({ state, running }: { state: RunState; running: number }) {
       <Facts large facts={facts} />
       <Progress tally={summary} running={running} />
     </section>
+  );
+}
+
+/** The agent, its model and its settings. */
+function Settings({ state: { id, model, agent, regrade } }: { state: RunState }) {
+  const { model: _, ...settings } =
+    typeof agent === "object"
+      ? (agent as Record<string, unknown>)
+      : { Agent: agent === model ? undefined : agent };
+  const shown = Object.entries(settings).flatMap(([name, value]) =>
+    value === undefined ? [] : [[oneLine(name), oneLine(valueText(value).slice(0, 120))]],
+  );
+  const earlier = regrade && <a href={linkTo(["compare"], { a: regrade.of, b: id })}>{regrade.of}</a>;
+  return (
+    <Facts facts={{ Model: model && oneLine(model), ...Object.fromEntries(shown), "Regrade of": earlier }} />
   );
 }
 
@@ -70,6 +95,8 @@ function Run({ data: { state, pages }, query }: { data: RunData; query: Query })
           <code>proctor resume {id}</code> finishes it.
         </p>
       )}
+      {state.paused && <p class="notice">This run is paused. {oneLine(state.paused.message)}</p>}
+      <Settings state={state} />
       <Totals state={state} running={all.filter((row) => row.status === "running").length} />
       <Tabs current={tab} tabs={tabs}>
         {isLoading && (
@@ -110,6 +137,9 @@ export function RunPage({ id, query }: { id: string; query: Query }) {
             <span class="muted wide">
               Started <When at={state.createdAt} />
             </span>
+            <a class="button wide" href={linkTo(["compare"], { b: id })}>
+              Compare
+            </a>
             <Downloads run={id} />
           </>
         )}

@@ -3,7 +3,6 @@ import type { Summary } from "../../dispatch/summary.js";
 import type { Page } from "../../store/attempts.js";
 import { get } from "../data/api.js";
 import { unscoredOf } from "../data/outcome.js";
-import { variantKey } from "../data/read-run.js";
 import { type Reading, useLive } from "../data/use-live.js";
 import { Badge, Heading, When } from "../parts/frame.js";
 import { Progress } from "../parts/progress.js";
@@ -11,7 +10,16 @@ import { Mean } from "../parts/score.js";
 import { Empty, Loaded } from "../parts/states.js";
 import { type Column, RowLink, Step, Table } from "../parts/table.js";
 import { linkTo, type Query } from "../place.js";
-import { compactText, counted, countText, durationText, NONE, oneLine, secondsBetween } from "../wording.js";
+import {
+  compactText,
+  costText,
+  counted,
+  countText,
+  durationText,
+  NONE,
+  oneLine,
+  secondsBetween,
+} from "../wording.js";
 
 type Listed = Omit<RunState, "summary"> & { summary?: Summary };
 
@@ -26,28 +34,35 @@ async function readRuns(cursor: string | undefined, { signal, previous, show }: 
     const { summary, status, finishedAt } = before(run) ?? run;
     if (summary && status === run.status && finishedAt === run.finishedAt && status !== "running") continue;
     show({ items, next });
-    items = items.with(index, await get<RunState>(["runs", run.id], {}, signal));
+    items = items.with(index, await get<RunState>(["runs", run.id], { tasks: 0 }, signal));
   }
   return { items, next };
 }
 
-function contentsOf({ tasks: groups }: Summary): string {
-  const names = [...new Set(groups.map(({ task }) => task))];
-  const variants = new Set(groups.map(variantKey)).size;
-  const tasks = names.length > 3 ? counted(names.length, "task") : oneLine(names.join(", "));
+function contentsOf({ taskNames = [], taskCount = 0, summary }: Listed): string {
+  const variants = summary?.variants?.length ?? 1;
+  const names = oneLine([...new Set(taskNames)].join(", "));
+  const tasks =
+    taskNames.length > 3
+      ? counted(taskCount, "task")
+      : taskCount > taskNames.length
+        ? `${names} (${counted(taskCount, "row")})`
+        : names;
   return variants > 1 ? `${tasks} × ${variants} variants` : tasks;
 }
 
 const summed = (title: string, kind: string, cell: Column<Summary>["cell"]): Column<Listed> => ({
   title,
   class: kind,
-  cell: ({ summary }, index) => summary && cell(summary, index),
+  cell: ({ summary }, index) =>
+    summary ? cell(summary, index) : <span class="pending" role="status" aria-label="Loading" />,
 });
 
 const COLUMNS: Column<Listed>[] = [
   { title: "Run", cell: ({ id }) => <RowLink link={linkTo(["runs", id])}>{id}</RowLink> },
   { title: "Status", cell: ({ status }) => <Badge tone={status} /> },
-  summed("Tasks", "fill wide", contentsOf),
+  { title: "Tasks", class: "fill wide", cell: contentsOf },
+  { title: "Model", class: "wide", cell: ({ model }) => oneLine(model ?? NONE) },
   summed("Progress", "figure wide", (summary) => <Progress tally={summary} />),
   summed(
     "Ended",
@@ -57,6 +72,7 @@ const COLUMNS: Column<Listed>[] = [
   summed("Mean", "number", (summary) => <Mean tally={summary} />),
   summed("No score", "number wide", (summary) => countText(unscoredOf(summary))),
   summed("Tokens", "number wide", ({ tokens }) => compactText(tokens)),
+  summed("Cost", "number wide", ({ cost }) => costText(cost)),
   { title: "Started", class: "number wide", cell: ({ createdAt }) => <When at={createdAt} /> },
   {
     title: "Time",
@@ -74,7 +90,11 @@ export function RunsPage({ query: { cursor } }: { query: Query }) {
   );
   return (
     <>
-      <Heading title="Runs" />
+      <Heading title="Runs">
+        <a class="button" href={linkTo(["compare"])}>
+          Compare
+        </a>
+      </Heading>
       <Loaded live={live} what="the runs">
         {({ items, next }) => (
           <div class="card">

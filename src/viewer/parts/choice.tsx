@@ -37,7 +37,14 @@ export function Choice({ label, field, value = "", options, all }: ChoiceProps) 
 
 /** Ids and names of tasks. Two versions of one task are told apart by their ids. */
 export function taskOptions(items: readonly { task: string; taskId: string }[]): [string, string][] {
-  const names = new Map(items.map(({ taskId, task }) => [taskId, task]));
+  const names = new Map<string, string>();
+  for (const { taskId, task } of items) {
+    // The rows of a task share its id, and have its name before a slash.
+    let name = names.get(taskId) ?? task;
+    while (name !== task && name.includes("/") && !task.startsWith(`${name}/`))
+      name = name.replace(/\/[^/]*$/, "");
+    names.set(taskId, name);
+  }
   const uses = new Map<string, number>();
   for (const name of names.values()) uses.set(name, (uses.get(name) ?? 0) + 1);
   return [...names].map(([id, name]) => [id, uses.get(name) === 1 ? name : `${name} (${id.slice(-6)})`]);
