@@ -1,6 +1,7 @@
 import { findEngine } from "../src/engine/discovery.js";
 import { thisHost } from "../src/engine/host.js";
 import { formatBytes } from "../src/limits.js";
+import { benchHarborBackend, benchInspectBackend } from "./as-backend.js";
 import { benchBridge } from "./bridge.js";
 import { benchCpu } from "./cpu.js";
 import { benchExec } from "./exec.js";
@@ -29,6 +30,8 @@ const QUICK = {
 const BENCHMARKS = {
   ...QUICK,
   harbor: benchHarbor,
+  "harbor-backend": benchHarborBackend,
+  "inspect-backend": benchInspectBackend,
   sealing: benchSealing,
   live: benchLive,
   "long-run": benchLongRun,

@@ -4,6 +4,7 @@ import { Supplied } from "../dispatch/inputs.js";
 import { ProctorError } from "../errors.js";
 import { packageVersion } from "../package-root.js";
 import type { Proctor } from "../proctor.js";
+import { Grade } from "../store/records.js";
 import { addAttemptRoutes } from "./attempt-routes.js";
 import { addEnvironmentRoutes } from "./environment-routes.js";
 import { errorResponse } from "./error-response.js";
@@ -117,6 +118,7 @@ export function createApp(proctor: Proctor, token: string, hosting?: Hosting): A
   addViewerRoutes(app);
 
   app.openAPIRegistry.registerComponent("securitySchemes", "token", { type: "http", scheme: "bearer" });
+  app.openAPIRegistry.registerComponent("schemas", "Grade", z.toJSONSchema(Grade) as object);
   app.doc31("/openapi.json", {
     openapi: "3.1.0",
     info: { title: "Proctor", version: packageVersion() },

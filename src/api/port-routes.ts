@@ -96,7 +96,7 @@ export function addPortRoutes(app: App, proctor: Proctor): void {
     try {
       const response = await responseTo(sent);
       const status = response.statusCode ?? 0;
-      if (status >= 200 || (status === 101 && headers.upgrade)) return { response, socket };
+      if ((status >= 200 && status < 600) || (status === 101 && headers.upgrade)) return { response, socket };
       throw new Error(`its status was ${status}`);
     } catch (cause) {
       socket.destroy();

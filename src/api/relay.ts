@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders, IncomingMessage, OutgoingHttpHeaders } from "node:http";
 import { pipeline } from "node:stream/promises";
 import { RESPONSE_ALREADY_SENT } from "@hono/node-server/utils/response";
+import { join } from "../sandbox/tunnel.js";
 import type { Call } from "./route.js";
 
 /** These are about one connection, or are a caller's credentials for Proctor. */
@@ -46,8 +47,14 @@ export async function relay(
   if (isUpgrade(response) && isUpgrade(incoming)) {
     outgoing.writeHead(101, { ...headers, connection: "Upgrade", upgrade: "websocket" }).flushHeaders();
     const [near, far] = [incoming.socket, response.socket];
-    await Promise.all([pipeline(near, far), pipeline(far, near)]).catch(() => {});
-    for (const socket of [near, far]) socket.destroy();
+    join(near, far);
+    await Promise.all(
+      [near, far].map((each) => each.closed || new Promise((resolve) => each.once("close", resolve))),
+    );
+  } else if (incoming.method === "HEAD") {
+    // Hono answers HEAD itself, from the response that it is given.
+    const pairs = Object.entries(headers).map(([name, value]): [string, string] => [name, String(value)]);
+    return new Response(null, { status: response.resume().statusCode, headers: pairs });
   } else {
     outgoing.writeHead(response.statusCode as number, headers);
     if (headers["content-length"] === undefined) outgoing.flushHeaders();

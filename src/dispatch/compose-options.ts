@@ -3,9 +3,11 @@ import { Network } from "../task/network.js";
 import type { ContainerSettings } from "./sandbox-settings.js";
 
 export const ComposeSettings = z.object({
-  /** The text of the compose file, in place of the one in the folder. */
-  text: z.string().optional(),
-  /** The service that becomes the sandbox. By default it is `main`, or else `default`, or else the first. */
+  /** The text of the compose file, in place of the one in the folder. Of several, later ones override earlier ones. */
+  text: z
+    .union([z.string(), z.array(z.string()).min(1).max(16)], "must be text, or a list of up to 16 texts")
+    .optional(),
+  /** The service that becomes the sandbox. By default it is the one with `x-default`, or else `main`, or else `default`, or else the first. */
   main: z.string().optional(),
   /** Values for the file's variables. None is taken from the server's machine. */
   env: z.record(z.string(), z.string()).default({}),

@@ -10,6 +10,7 @@ import { resolveImage } from "../image/base-image.js";
 import type { Builder, Image } from "../image/build-image.js";
 import { addLayer } from "../image/layer.js";
 import { isMap } from "../is-map.js";
+import { LIMITS, nestsTooDeep } from "../limits.js";
 import { HostVariables } from "../task/host-grants.js";
 import { type Build, MAIN, ServiceSettings } from "../task/service-settings.js";
 import { TaskFiles } from "../task/task-files.js";
@@ -25,16 +26,49 @@ const FILE = `${FOLDER}/docker-compose.yaml`;
 const mapIn = (value: unknown) => (isMap(value) ? value : {});
 const namesIn = (value: unknown) => (Array.isArray(value) ? value.map(String) : Object.keys(mapIn(value)));
 
-/** Calls the sandbox's service `main`, and takes offline each service whose networks are all internal. */
-function normalized(text: string, chosen: string | undefined): { text: string; main: string } {
-  let project: Record<string, unknown>;
+/** A later file adds to these lists, and replaces any other. */
+const ADDED_TO = [
+  "ports",
+  "expose",
+  "volumes",
+  "env_file",
+  "extra_hosts",
+  "cap_add",
+  "security_opt",
+  "devices",
+];
+
+/** Spells a field as a map if it can be one, so that two files can be merged. */
+function asMap(key: string, value: unknown): unknown {
+  if (key === "build" && typeof value === "string") return { context: value };
+  if (!Array.isArray(value) || !["environment", "args", "networks", "depends_on"].includes(key)) return value;
+  return Object.fromEntries(value.map((entry) => [...String(entry).split(/=(.*)/s, 2), null]));
+}
+
+function merged(earlier: unknown, later: unknown, key = ""): unknown {
+  const [below, above] = [asMap(key, earlier), asMap(key, later)];
+  if (Array.isArray(below) && Array.isArray(above) && ADDED_TO.includes(key)) return [...below, ...above];
+  if (!isMap(below) || !isMap(above)) return above;
+  const changed = Object.entries(above).map(([name, value]) => [name, merged(below[name], value, name)]);
+  return { ...below, ...Object.fromEntries(changed) };
+}
+
+function parsed(text: string): unknown {
   try {
-    project = mapIn(parse(text, { merge: true, maxAliasCount: 100 }));
+    const data = parse(text, { merge: true, maxAliasCount: 100, logLevel: "error" });
+    if (nestsTooDeep(data)) throw new Error(`lists and maps may nest ${LIMITS.nesting} deep at most.`);
+    return data ?? {};
   } catch (error) {
     throw new ProctorError("bad_request", `The compose file is not valid YAML: ${messageOf(error)}`);
   }
+}
+
+/** Merges the files, calls the sandbox's service `main`, and takes offline each service whose networks are all internal. */
+function normalized(texts: string[], chosen: string | undefined): { text: string; main: string } {
+  const project = mapIn(texts.map(parsed).reduce((all, next) => merged(all, next)));
   const names = namesIn(project.services);
-  const main = chosen ?? [MAIN, "default"].find((name) => names.includes(name)) ?? names[0] ?? MAIN;
+  const marked = names.find((name) => mapIn(mapIn(project.services)[name])["x-default"] === true);
+  const main = chosen ?? marked ?? [MAIN, "default"].find((name) => names.includes(name)) ?? names[0] ?? MAIN;
   if (!names.includes(main))
     throw new ProctorError("bad_request", `The compose file has no service ${main}.`);
   if (main !== MAIN && names.includes(MAIN))
@@ -99,7 +133,7 @@ async function settingsIn(found: TaskFiles, options: ComposeOptions) {
   const text = settings.text ?? (await found.text(FILES.find((name) => found.has(name)) ?? ""));
   if (text === undefined)
     throw new ProctorError("bad_request", `The folder has none of ${FILES.join(", ")}.`);
-  return { ...settings, ...normalized(text, settings.main) };
+  return { ...settings, ...normalized([text].flat(), settings.main) };
 }
 
 /** Builds the images of a compose project, and gives the settings of a sandbox that has its services. */

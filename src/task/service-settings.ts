@@ -55,7 +55,11 @@ export const Build = z.preprocess(
 );
 export type Build = z.output<typeof Build>;
 
-const refused = (why: string) => z.never(`is refused: ${why}`).optional();
+const refused = (why: string) =>
+  z
+    .never(`is refused: ${why}`)
+    .meta({ type: "null", description: `Refused: ${why}.` })
+    .optional();
 
 const Service = z
   .strictObject({

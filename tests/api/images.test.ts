@@ -75,6 +75,22 @@ test("a compose project becomes a sandbox with services, variables and copies of
   );
 });
 
+test("later compose files override earlier ones, however each spells a field", async () => {
+  const text = [
+    "services: { other: { image: proctor/base }, box: { build: ., environment: [A=1, B=2], command: [one], x-default: true } }",
+    "services: { box: { image: proctor/base, build: null, environment: { B: 3 }, command: [two] } }",
+  ];
+  expect(await proctor.buildCompose(folderOf(), { text })).toMatchObject({
+    main: "box",
+    settings: {
+      image,
+      env: { A: "1", B: "3" },
+      startup: { command: ["two"] },
+      services: { other: { image } },
+    },
+  });
+});
+
 test.each([
   ["services: { a: { image: x, privileged: true } }", "privileged is refused"],
   ["services: { a: { image: x, volumes: ['/etc:/host'] } }", "has the host mount /etc:/host"],

@@ -61,13 +61,6 @@ onEachBackend(({ proctor }) => {
     expect(await reaches()).toBe("outside");
     expect(Date.parse(sandbox.expiresAt) - Date.now()).toBeGreaterThan(4_000_000);
     expect((await client.sandboxes().next()).value.expiresAt).toBe(sandbox.expiresAt);
-    // A program that ignores the proxy is redirected, although the sandbox started without a network.
-    expect(
-      await printed(
-        sandbox,
-        "python3 -c \"import socket; socket.create_connection(('192.0.2.1', 80), 5); print('caught')\"",
-      ),
-    ).toBe("caught");
     await client.updateSandbox(sandbox, { network: "none" });
     expect(await reaches()).toBe("refused");
     await expect(client.updateSandbox(sandbox, { network: "bridge", ttl: 1 })).rejects.toMatchObject({

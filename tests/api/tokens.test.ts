@@ -54,14 +54,15 @@ describe.each(Object.keys(PLANES))("%s", async (kind) => {
       bridges: bridge,
       attempts: attempt.id,
       environments: "mine",
+      snapshots: (await ann.post(`sandboxes/${sandbox}/snapshots`)).id,
     };
 
-    const lists = ["runs", "sandboxes", "attempts", "leaderboard", "environments"];
+    const lists = ["runs", "sandboxes", "attempts", "leaderboard", "environments", "snapshots"];
     const counts = (api) => Promise.all(lists.map(async (list) => (await api.get(list)).items.length));
     expect([await counts(ann), await counts(admin), await counts(bob)]).toEqual([
-      [1, 2, 2, 2, 1],
-      [1, 2, 2, 2, 1],
-      [0, 0, 0, 0, 0],
+      [1, 2, 2, 2, 1, 1],
+      [1, 2, 2, 2, 1, 1],
+      [0, 0, 0, 0, 0, 0],
     ]);
     for (const [method, path] of routes) {
       const [list, id] = path.split("/");
@@ -80,6 +81,7 @@ describe.each(Object.keys(PLANES))("%s", async (kind) => {
     for (const [path, body] of [
       ["runs", { tasks: [task], agent: "none" }],
       ["sandboxes", { task }],
+      ["sandboxes", { snapshot: ids.snapshots }],
       ["bridges", { environment: "mine" }],
     ])
       expect((await bob.send("POST", path, body)).status).toBe(404);

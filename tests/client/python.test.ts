@@ -53,6 +53,13 @@ test("its example collects a group of rollouts with their rewards", async () => 
   ]);
 });
 
+test("its other example runs a command with the blocking client", async () => {
+  expect(await sandbox.exec("python3 examples/hello_sandbox.py", { env })).toMatchObject({
+    stdout: "hello world\n",
+    stderr: "",
+  });
+});
+
 test("it is installed with its mark for type checkers", async () => {
   const marked =
     "import importlib.resources as r; print(r.files('proctor_client').joinpath('py.typed').is_file())";

@@ -64,6 +64,10 @@ test("library.ts runs a task, and grades a sandbox that it has changed", async (
   expect(await sample("library.ts")).toMatch(/^1\nM sort.py\n0(\.\d+)?\n$/);
 });
 
+test("sandbox.ts fetches a page from a sandbox, and starts another from its snapshot", async () => {
+  expect(await sample("sandbox.ts")).toBe("hello world\nindex.html\n");
+});
+
 test("fork.ts grades two moves from one start", async () => {
   expect(await sample("fork.ts")).toBe("1\n0\n");
 });

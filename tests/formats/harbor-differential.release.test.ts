@@ -1,7 +1,7 @@
-import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
-import { installHarbor } from "../../bench/harbor-install.js";
+import { trialsOf } from "../../bench/harbor.js";
+import { installPeer, ON_PROCTOR } from "../../bench/install-peers.js";
 import { aptStep } from "../../src/image/dockerfile.js";
 import { loadTask } from "../../src/index.js";
 import { packagePath } from "../../src/package-root.js";
@@ -20,6 +20,7 @@ const AGENTS = [
 ] as const;
 
 const { proctor } = await openProctor();
+const run = await installPeer(proctor.engine, "harbor");
 const image = await imageOf(proctor, ["USER root", aptStep(PACKAGES), ...IMAGE_LINES]);
 const dataset = folderOf(
   Object.assign(
@@ -37,29 +38,28 @@ const dataset = folderOf(
 );
 
 /** Runs all tasks under the `harbor` package. Returns each one's reward by name, or the error that it ended with. */
-async function scoresUnderHarbor(agent: string): Promise<Record<string, unknown>> {
-  const [harbor, jobs] = [await installHarbor(proctor.engine), folderOf()];
-  await harbor([
+async function scoresUnderHarbor(agent: string, more: string[] = []): Promise<Record<string, unknown>> {
+  const jobs = folderOf();
+  await run("harbor", [
     ...["run", "--path", dataset, "--agent", agent, "--quiet", "--jobs-dir", jobs, "--job-name", "job"],
     // Harbor would otherwise remove the image that the tasks share.
-    ...["--no-delete", "--n-concurrent", "6"],
+    ...["--no-delete", "--n-concurrent", "6", ...more],
     ...["--extra-docker-compose", packagePath("bench/harbor/no-network.yaml")],
   ]);
-  const trials = readdirSync(join(jobs, "job"), { withFileTypes: true })
-    .filter((entry) => entry.isDirectory())
-    .map(({ name }) => JSON.parse(readFileSync(join(jobs, "job", name, "result.json"), "utf8")));
-  return Object.fromEntries(
-    trials.map((trial) => [
-      trial.task_name,
-      trial.verifier_result?.rewards?.reward ?? trial.exception_info?.exception_message,
-    ]),
-  );
+  return Object.fromEntries((await trialsOf(join(jobs, "job"))).map(({ task, reward }) => [task, reward]));
 }
 
 const harborScores: Record<string, Record<string, unknown>> = {};
 beforeAll(async () => {
   for (const { agent, harborAgent } of AGENTS) harborScores[agent] = await scoresUnderHarbor(harborAgent);
 }, HARBOR_TIMEOUT);
+
+test.each(AGENTS)(
+  "Harbor gives $harborAgent the same scores on Proctor's sandboxes as on Docker's",
+  async ({ agent, harborAgent }) => {
+    expect(await scoresUnderHarbor(harborAgent, ON_PROCTOR)).toEqual(harborScores[agent]);
+  },
+);
 
 onEachBackend(({ play }) => {
   describe.each(AGENTS)("with the agent $agent", ({ agent, expected }) => {

@@ -37,12 +37,12 @@ await run(packagePath("."), [
   "Copy",
 ]);
 
-async function packed() {
+async function packed(folder = ".") {
   const clone = folderOf();
   await run(clone, ["git", "clone", "--quiet", repository, "."]);
   symlinkSync(packagePath("node_modules"), join(clone, "node_modules"));
-  const [{ filename }] = JSON.parse(await run(clone, ["npm", "pack", "--json", "--silent"]));
-  return join(clone, filename);
+  const [{ filename }] = JSON.parse(await run(join(clone, folder), ["npm", "pack", "--json", "--silent"]));
+  return join(clone, folder, filename);
 }
 
 async function install(source: string) {
@@ -71,9 +71,13 @@ const { summary } = await proctor.run({ tasks: [await loadTask("my-task")], agen
 const mean: number = summary.mean;
 console.log(mean, new Environment().listTools().length);
 
-// All that a local sandbox offers, a remote one does, but for the engine's name for its container.
+// All that a local sandbox offers, a remote one does, but for the engine's name for its container and raw connections.
 type Shown<T> = { [Name in keyof T]: T[Name] };
-interface Local extends Omit<Sandbox, "containerId" | "files" | "spawn"> {
+interface Local extends Omit<Sandbox, "containerId" | "connect" | "files" | "processes" | "service" | "spawn"> {
+  processes: Pick<Sandbox["processes"], "start" | "list"> & {
+    attach(id: string): Promise<Shown<Awaited<ReturnType<Sandbox["processes"]["attach"]>>>>;
+  };
+  service(name: string): Pick<Local, "exec" | "spawn" | "files" | "processes">;
   files: Shown<Sandbox["files"]>;
   spawn(...args: Parameters<Sandbox["spawn"]>): Shown<ReturnType<Sandbox["spawn"]>>;
 }
@@ -135,3 +139,21 @@ test("a tarball carries a guest for each architecture, so that none is built whe
   expect(JSON.parse(report).solution.score).toBe(1);
   expect(existsSync(join(env.PROCTOR_HOME, "guest"))).toBe(false);
 });
+
+test("the client's own package installs none of the server's dependencies, and compiles with its types", async () => {
+  const project = await install(await packed("clients/typescript"));
+  const server = ["dockerode", "libsql", "pg", "bullmq", "hono", "ai", "esbuild"];
+  expect(server.filter((name) => existsSync(join(project, "node_modules", name)))).toEqual([]);
+  await run(project, ["cp", "-r", packagePath("template"), "my-task"]);
+  const sample = readFileSync(packagePath("docs/samples/remote-sandbox.ts"), "utf8").replace(
+    "proctor/client",
+    "proctor-client",
+  );
+  const mistake =
+    "// @ts-expect-error A size is no flag.\nexport const wrong = () => client.startSandbox({ image: 'x', memory: true });\n";
+  writeFileSync(join(project, "remote.ts"), sample + mistake);
+  const flags = "--strict --module nodenext --target es2022 --lib esnext --types node remote.ts".split(" ");
+  expect(await run(project, ["node_modules/.bin/tsc", ...flags]).catch(({ stdout }) => stdout)).toBe("");
+  const env = { PROCTOR_URL: url, PROCTOR_TOKEN: "secret" };
+  expect(await run(project, [process.execPath, "remote.js"], env)).toBe("1\n1 0\n1 0\n");
+}, 600_000);

@@ -3,6 +3,7 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, test } from "vitest";
+import { reachedFromClient } from "../../scripts/copy-client.js";
 import { packagePath } from "../../src/package-root.js";
 import { folderOf } from "../support/folders.js";
 
@@ -61,6 +62,14 @@ test("the client loads no code for Docker or a database", async () => {
   expect(own.filter((name) => /^(engine|image|store|dispatch|api)\//.test(name))).toEqual([
     "engine/image-name",
   ]);
+});
+
+test("the client's own package depends on what the client imports, at the server's versions", () => {
+  const [client, server] = ["clients/typescript/", ""].map((folder) =>
+    JSON.parse(readFileSync(packagePath(`${folder}package.json`), "utf8")),
+  );
+  const needed = reachedFromClient(".js").packages.map((name) => [name, server.dependencies[name]]);
+  expect([client.version, client.dependencies]).toEqual([server.version, Object.fromEntries(needed)]);
 });
 
 test("an environment loads no code for containers, stores or task formats", async () => {

@@ -66,6 +66,15 @@ const call = (sandbox: Sandbox, ...hosts: string[]) =>
 onEachBackend(({ proctor, backend, lines }) => {
   const start = (network) => proctor.startSandbox({ image: "proctor/base", network });
 
+  test("a sandbox of an image that started without a network redirects connections once it is given one", async () => {
+    await using sandbox = await proctor.startSandbox({ image: "proctor/base" });
+    const called = async () =>
+      (await sandbox.exec(["python3", "-c", `${CALL}\nprint(call("git.test"))`])).stdout;
+    expect(await called()).toBe("unknown\n");
+    await proctor.updateSandbox(sandbox, { network: ALLOWED });
+    expect(await called()).toBe("hello there\n");
+  });
+
   test("a program that ignores the proxy reaches allowed names and addresses, and its data is unchanged", async () => {
     await using sandbox = await start(ALLOWED);
     expect(await call(sandbox, "git.test", "A.Mirror.test.", EXAMPLE)).toBe(

@@ -1,37 +1,65 @@
-"""An async client for a Proctor server."""
+"""A client for a Proctor server: `Client` is async, and `SyncClient` blocks."""
 
 from .client import Client
-from .records import (
+from .container import Container
+from .process import Process
+from .records import Event, TrainingRecord
+from .sandbox import Bridge, Sandbox
+from .schemas import (
     Attempt,
-    Event,
+    BuiltCompose,
     ExecResult,
+    Exit,
     Failure,
+    FileEntry,
     Grade,
+    ListedRun,
     NamedToken,
     Placement,
+    ProcessInfo,
     Rollout,
     Run,
+    SandboxInfo,
+    SnapshotInfo,
     Task,
-    TrainingRecord,
+    TraceEvent,
+    Trajectory,
     Worker,
 )
-from .sandbox import Sandbox
+from .sync import SyncBridge, SyncClient, SyncContainer, SyncProcess, SyncSandbox
 from .transport import ProctorError
 
 __all__ = [
     "Attempt",
+    "Bridge",
+    "BuiltCompose",
     "Client",
+    "Container",
     "Event",
     "ExecResult",
+    "Exit",
     "Failure",
+    "FileEntry",
     "Grade",
+    "ListedRun",
     "NamedToken",
     "Placement",
+    "Process",
+    "ProcessInfo",
     "ProctorError",
     "Rollout",
     "Run",
     "Sandbox",
+    "SandboxInfo",
+    "SnapshotInfo",
+    "SyncBridge",
+    "SyncClient",
+    "SyncContainer",
+    "SyncProcess",
+    "SyncSandbox",
     "Task",
+    "TraceEvent",
     "TrainingRecord",
+    "Trajectory",
     "Worker",
 ]

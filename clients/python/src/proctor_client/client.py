@@ -13,17 +13,26 @@ from typing import Any, Literal
 
 from httpx_sse import EventSource
 
-from .records import AgentFailures, Event, NamedToken, Placement, Rollout, Run, Status, Task, TrainingRecord, Worker
-from .sandbox import Sandbox
+from .records import Event, TrainingRecord
+from .sandbox_client import SandboxClient, id_of
+from .schemas import (
+    AgentFailures,
+    Attempt,
+    ListedRun,
+    NamedToken,
+    Rollout,
+    Run,
+    Status,
+    Task,
+    TraceEvent,
+    Trajectory,
+    Worker,
+)
 from .task_archive import pack_task
 from .transport import CONNECTION_FAILED, ProctorError, Transport, given, segment
 
 
-def _id_of(task: Task | str) -> str:
-    return task if isinstance(task, str) else task["id"]
-
-
-class Client:
+class Client(SandboxClient):
     """A server that `proctor serve` started. The defaults come from PROCTOR_URL and PROCTOR_TOKEN.
 
     async with Client() as client:
@@ -36,30 +45,20 @@ class Client:
         token = os.environ.get("PROCTOR_TOKEN", "") if token is None else token
         self._transport = Transport(url, token.strip(), retries)
 
-    async def upload_task(self, folder: str | os.PathLike[str]) -> Task:
-        archive = await asyncio.to_thread(pack_task, Path(folder))
+    @property
+    def headers(self) -> dict[str, str]:
+        """The headers for a request of your own to an `mcp_url` or a `port_url`. They hold the token."""
+        return dict(self._transport.headers)
+
+    async def upload_task(self, folder: str | os.PathLike[str] | bytes) -> Task:
+        """Uploads a task's folder, or the bytes of a tar of it."""
+        archive = folder if isinstance(folder, bytes) else await asyncio.to_thread(pack_task, Path(folder))
         task: Task = await self._transport.json("POST", "tasks", content=archive)
         return task
 
-    async def start_sandbox(
-        self,
-        task: Task | str | None = None,
-        *,
-        image: str | None = None,
-        network: str | Mapping[str, Sequence[str]] | None = None,
-        reuse: bool | None = None,
-        ttl: float | None = None,
-    ) -> Sandbox:
-        """A task's worktree, or any image."""
-        body = given(task=task and _id_of(task), image=image, network=network, reuse=reuse, ttl=ttl)
-        return Sandbox(self._transport, await self._transport.json("POST", "sandboxes", json=body))
-
-    async def find_sandbox(self, sandbox: str) -> Sandbox:
-        return Sandbox(self._transport, await self._transport.json("GET", f"sandboxes/{segment(sandbox)}"))
-
-    def sandboxes(self) -> AsyncIterator[Placement]:
-        """The live sandboxes and bridges, newest first."""
-        return self._transport.items("sandboxes", {})
+    async def task(self, task: str) -> Task:
+        found: Task = await self._transport.json("GET", f"tasks/{segment(task)}")
+        return found
 
     def workers(self) -> AsyncIterator[Worker]:
         return self._transport.items("workers", {})
@@ -100,7 +99,7 @@ class Client:
     ) -> str:
         """Gives the run's id at once. The request has a key, so that sending it again makes no second run."""
         body = given(
-            tasks=[_id_of(task) for task in tasks],
+            tasks=[id_of(task) for task in tasks],
             agent=agent,
             repeat=repeat,
             variants=variants,
@@ -114,6 +113,19 @@ class Client:
             idempotencyKey=str(uuid.uuid4()) if idempotency_key is None else idempotency_key,
         )
         return str((await self._transport.json("POST", "runs", json=body, is_safe=True))["id"])
+
+    async def run(self, /, tasks: Sequence[Task | str], **settings: Any) -> Run:
+        """Starts a run with the settings of `start_run`, and waits until it is over. Cancelling cancels the run."""
+        run = await self.start_run(tasks, **settings)
+        try:
+            return await self.wait(run)
+        except asyncio.CancelledError:
+            await self.cancel(run)
+            raise
+
+    def runs(self) -> AsyncIterator[ListedRun]:
+        """Newest first."""
+        return self._transport.items("runs", {})
 
     async def _of_run(self, method: str, run: str, end: str = "") -> Run:
         state: Run = await self._transport.json(method, f"runs/{segment(run)}{end}")
@@ -170,12 +182,44 @@ class Client:
         """In the order of tasks, variants and repeats."""
         return self._transport.items(f"runs/{segment(run)}/rollouts", {"status": status, "limit": 500})
 
+    async def rollout(self, rollout: str) -> Rollout:
+        found: Rollout = await self._transport.json("GET", f"rollouts/{segment(rollout)}")
+        return found
+
+    async def trajectory(self, rollout: str) -> Trajectory:
+        """What a rollout's agent did, in one format for every kind of agent."""
+        found: Trajectory = await self._transport.json("GET", f"rollouts/{segment(rollout)}/trajectory")
+        return found
+
+    def trace(self, rollout: str) -> AsyncIterator[TraceEvent]:
+        """A rollout's events, oldest first."""
+        return self._transport.items(f"rollouts/{segment(rollout)}/trace", {})
+
+    def attempts(
+        self, *, run: str | None = None, team: str | None = None, subject: str | None = None, task_id: str | None = None
+    ) -> AsyncIterator[Attempt]:
+        """Newest first."""
+        return self._transport.items("attempts", given(run=run, team=team, subject=subject, taskId=task_id, limit=200))
+
+    async def leaderboard(
+        self,
+        *,
+        run: str | None = None,
+        team: str | None = None,
+        subject: str | None = None,
+        task_id: str | None = None,
+        limit: int | None = None,
+    ) -> list[Attempt]:
+        """The best `limit` attempts of each task."""
+        params = given(run=run, team=team, subject=subject, taskId=task_id, limit=limit)
+        return list((await self._transport.json("GET", "leaderboard", params=params))["items"])
+
     async def supply(self, rollout: str, results: Mapping[str, Any]) -> None:
         """Gives a rollout in `need_input` the results of its pending calls, by their ids."""
         body = {"results": [{"id": call, "result": result} for call, result in results.items()]}
         await self._transport.json("POST", f"rollouts/{segment(rollout)}/input", json=body)
 
-    async def export(
+    def export(
         self,
         run: str,
         format: Literal["jsonl", "csv", "atif"] = "jsonl",
@@ -183,10 +227,7 @@ class Client:
         agent_failures: AgentFailures | None = None,
     ) -> AsyncIterator[bytes]:
         """The bytes of an export, as they come. It raises if they stop short."""
-        params = given(format=format, agentFailures=agent_failures)
-        async with self._transport.open("GET", f"runs/{segment(run)}/export", params=params) as response:
-            async for chunk in response.aiter_bytes():
-                yield chunk
+        return self._transport.stream(f"runs/{segment(run)}/export", given(format=format, agentFailures=agent_failures))
 
     async def records(self, run: str, *, agent_failures: AgentFailures | None = None) -> AsyncIterator[TrainingRecord]:
         """Each ended rollout's messages, tools, reward and advantage."""

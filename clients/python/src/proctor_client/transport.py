@@ -5,15 +5,18 @@ from __future__ import annotations
 import asyncio
 import random
 import re
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
-from typing import Any
+from typing import Any, Union
 from urllib.parse import quote, urlsplit
 
 import httpx
+from httpx_sse import EventSource
 
 TRANSIENT = (429, 502, 503, 504)
 CONNECTION_FAILED = "connection_failed"
+
+Content = Union[str, bytes, Iterable[bytes], AsyncIterable[bytes]]
 
 
 class ProctorError(Exception):
@@ -41,6 +44,22 @@ def given(**fields: Any) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
+def body_of(content: Content) -> str | bytes | AsyncIterable[bytes]:
+    """A request's body. An iterable that may block, such as an open file, is read in a thread."""
+    if isinstance(content, (str, bytes, AsyncIterable)):
+        return content
+    if isinstance(content, (bytearray, memoryview)):
+        return bytes(content)
+    read = getattr(content, "read", None)
+    chunks = iter(lambda: read(1 << 20), b"") if read else iter(content)
+
+    async def each() -> AsyncIterator[bytes]:
+        while (chunk := await asyncio.to_thread(next, chunks, None)) is not None:
+            yield chunk
+
+    return each()
+
+
 def _refusal(response: httpx.Response) -> ProctorError:
     try:
         error = response.json()["error"]
@@ -62,9 +81,10 @@ class Transport:
             raise ProctorError("unauthorized", message)
         self.url = url.rstrip("/")
         self.retries = retries
+        self.headers = {"Authorization": f"Bearer {token}"}
         self.http = httpx.AsyncClient(
             base_url=f"{self.url}/v1/",
-            headers={"Authorization": f"Bearer {token}"},
+            headers=self.headers,
             # A build or a command takes as long as it takes, and thousands may be under way.
             timeout=httpx.Timeout(None, connect=30),
             limits=httpx.Limits(max_connections=None),
@@ -120,6 +140,24 @@ class Transport:
             return None if response.status_code == 204 else response.json()
         except ValueError as cause:
             raise ProctorError(CONNECTION_FAILED, f"{self.url} did not answer in JSON.") from cause
+
+    async def stream(self, route: str, params: Mapping[str, Any]) -> AsyncIterator[bytes]:
+        """An answer's bytes as they come. It raises if they stop short."""
+        async with self.open("GET", route, params=params) as response:
+            async for chunk in response.aiter_bytes():
+                yield chunk
+
+    async def events(self, method: str, route: str, **request: Any) -> AsyncGenerator[tuple[str, Any], None]:
+        """Each server-sent event's name and data. An event `error` is raised."""
+        async with self.open(method, route, headers={"Accept": "text/event-stream"}, **request) as response:
+            async for sent in EventSource(response).aiter_sse():
+                # The parser gives an empty event for each comment that keeps the stream alive.
+                if not sent.data:
+                    continue
+                said = sent.json()
+                if sent.event == "error":
+                    raise ProctorError(said["error"]["code"], said["error"]["message"])
+                yield sent.event, said
 
     async def items(self, route: str, query: Mapping[str, Any]) -> AsyncIterator[Any]:
         """Every item of a list, a page at a time."""

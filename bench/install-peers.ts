@@ -5,8 +5,27 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import type { Engine } from "../src/engine/engine.js";
 import { findProgram, type Host, stateFolder } from "../src/engine/host.js";
+import { packagePath } from "../src/package-root.js";
+import { quoted } from "../src/shell-quote.js";
 
-export const HARBOR_VERSION = "0.26.0";
+const MYPY = "mypy==2.5.0";
+/** What each peer's environment has. The first two also get the Python client, with its extra of the same name. */
+export const PEERS = {
+  harbor: ["harbor==0.26.0", MYPY],
+  inspect: ["inspect-ai==0.3.298", "pytest>=8,<10", MYPY],
+  schemathesis: ["schemathesis>=4,<5"],
+} as const;
+
+/** The arguments with which `harbor run` uses Proctor's sandboxes. */
+export const ON_PROCTOR = ["--env", "proctor_client.harbor:ProctorEnvironment"];
+
+/** Runs a program of a peer's environment. If it fails, the error has what it printed. */
+export type Peer = (
+  program: string,
+  args: string[],
+  options?: { cwd?: string; env?: NodeJS.ProcessEnv },
+) => Promise<{ stdout: string }>;
+
 const run = promisify(execFile);
 
 const succeeds = (program: string, args: string[]) =>
@@ -27,7 +46,7 @@ async function cached(folder: string, fill: () => Promise<unknown>): Promise<voi
 async function installFromCondaForge(host: Host, folder: string, spec: string): Promise<void> {
   const micromamba = findProgram(host, "micromamba");
   if (!micromamba)
-    throw new Error(`Harbor needs ${spec}. Install it, or install micromamba to have it fetched.`);
+    throw new Error(`A peer needs ${spec}. Install it, or install micromamba to have it fetched.`);
   await run(micromamba, [
     "create",
     "--yes",
@@ -60,21 +79,30 @@ async function composeVariables(host: Host, cache: string): Promise<NodeJS.Proce
   return { DOCKER_CONFIG: folder };
 }
 
-/** Installs Harbor and what it needs in Proctor's state folder, once. Returns a function that runs its command. */
-export async function installHarbor({ host, info }: Engine): Promise<(args: string[]) => Promise<unknown>> {
+/** Installs a peer and what it needs in Proctor's state folder, once, and this checkout's Python client beside it. */
+export async function installPeer({ host, info }: Engine, name: keyof typeof PEERS): Promise<Peer> {
   const cache = join(stateFolder(host), "bench");
-  const venv = join(cache, `harbor-${HARBOR_VERSION}`);
-  await cached(venv, async () => {
-    await run(await findPython(host, cache), ["-m", "venv", venv]);
-    await run(join(venv, "bin/pip"), ["install", "--quiet", `harbor==${HARBOR_VERSION}`]);
-  });
-  const env = {
-    ...process.env,
+  const venv = join(cache, PEERS[name][0].replace(/[^\w.]+/g, "-"));
+  await cached(venv, async () => run(await findPython(host, cache), ["-m", "venv", venv]));
+  const client = name === "schemathesis" ? [] : [`${packagePath("clients/python")}[${name}]`];
+  await run(join(venv, "bin/pip"), ["install", "--quiet", ...PEERS[name], ...client]);
+  const usual = {
     ...(await composeVariables(host, cache)),
     DOCKER_HOST: info.host,
     HARBOR_TELEMETRY: "0",
     // LiteLLM otherwise downloads a price list whenever it is imported.
     LITELLM_LOCAL_MODEL_COST_MAP: "True",
+    PYTHONDONTWRITEBYTECODE: "1",
+    // The backends then start a server of their own.
+    ...{ PROCTOR_URL: "", PROCTOR_TOKEN: "" },
+    PROCTOR_COMMAND: [process.execPath, packagePath("dist/cli/main.js")].map(quoted).join(" "),
   };
-  return (args) => run(join(venv, "bin/harbor"), args, { env });
+  return (program, args, { cwd, env } = {}) =>
+    run(join(venv, "bin", program), args, {
+      cwd,
+      env: { ...process.env, ...usual, ...env },
+      maxBuffer: Number.POSITIVE_INFINITY,
+    }).catch((cause) => {
+      throw new Error(`${cause.message}${cause.stdout ?? ""}`, { cause });
+    });
 }

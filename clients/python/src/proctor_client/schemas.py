@@ -1,0 +1,330 @@
+"""The server's JSON as typed dictionaries. `npm run python-types` generates this file, so do not edit it."""
+
+# fmt: off
+# ruff: noqa: I001
+
+from __future__ import annotations
+
+from typing import Any, Literal, TypedDict
+
+class _SubScore(TypedDict):
+    name: str
+    value: float | None
+    weight: float
+
+class SubScore(_SubScore, total=False):
+    metadata: dict[str, Any]
+
+Blame = Literal["agent", "grader", "task", "infrastructure"]
+
+class Failure(TypedDict):
+    code: str
+    blame: Blame
+    message: str
+
+class GradeTampering(TypedDict):
+    path: str
+    reason: str
+
+class _Grade(TypedDict):
+    score: float | None
+
+class Grade(_Grade, total=False):
+    feedback: str
+    subscores: list[SubScore]
+    metadata: dict[str, Any]
+    error: Failure
+    isolation: str
+    snapshot: Literal["worktree", "system", "artifacts"]
+    mode: Literal["sealed", "snapshot", "in_place"]
+    unsealed: str
+    tampering: list[GradeTampering]
+    live: bool
+    ignored: list[str]
+    log: str
+
+class Task(TypedDict):
+    id: str
+    name: str
+    prompt: str
+    warnings: list[str]
+
+class SandboxInfoNetwork(TypedDict):
+    allow: list[str]
+
+class _SandboxInfo(TypedDict):
+    id: str
+    user: str
+    cwd: str
+    expiresAt: str
+    labels: dict[str, str]
+    network: Literal["none", "open", "bridge"] | SandboxInfoNetwork
+    services: list[str]
+    cpus: float
+    memory: int
+    pids: int
+    storage: int
+
+class SandboxInfo(_SandboxInfo, total=False):
+    task: str
+    prompt: str
+
+class _Placement(TypedDict):
+    id: str
+    kind: Literal["sandbox", "bridge"]
+    worker: str
+    createdAt: str
+
+class Placement(_Placement, total=False):
+    task: str
+    image: str
+    labels: dict[str, str]
+    expiresAt: str
+
+class ExecResult(TypedDict):
+    exitCode: int
+    timedOut: bool
+    outOfMemory: bool
+    pidsExhausted: bool
+    stdout: str
+    stderr: str
+    truncated: bool
+
+class Exit(TypedDict):
+    exitCode: int
+    timedOut: bool
+    outOfMemory: bool
+    pidsExhausted: bool
+
+class _ProcessInfo(TypedDict):
+    id: str
+    command: str | list[str]
+    tty: bool
+    startedAt: str
+
+class ProcessInfo(_ProcessInfo, total=False):
+    exit: Exit
+
+class _FileEntry(TypedDict):
+    name: str
+    type: Literal["file", "folder", "link", "other"]
+    size: int
+    mode: int
+    modifiedAt: str
+
+class FileEntry(_FileEntry, total=False):
+    target: str
+
+class _SnapshotInfo(TypedDict):
+    id: str
+    sandbox: str
+    bytes: float
+    createdAt: str
+
+class SnapshotInfo(_SnapshotInfo, total=False):
+    name: str
+    task: str
+    image: str
+
+class BuiltCompose(TypedDict):
+    main: str
+    settings: dict[str, Any]
+    warnings: list[str]
+
+class _Attempt(Grade):
+    id: str
+    task: str
+    taskId: str
+    direction: Literal["maximize", "minimize"]
+    team: str
+    agent: str
+    subject: str
+    status: Literal["improved", "baseline", "regressed", "crashed", "timeout"]
+    createdAt: str
+
+class Attempt(_Attempt, total=False):
+    run: str
+    tune: bool
+    commit: str
+    submission: str
+    originals: str
+    logs: str
+    answer: str
+    message: str
+
+Status = Literal["queued", "running", "need_input", "success", "failed", "blocked", "cancelled"]
+
+class RolloutAgent(TypedDict):
+    exitCode: int
+    timedOut: bool
+    outOfMemory: bool
+    pidsExhausted: bool
+
+class Usage(TypedDict):
+    input: int
+    output: int
+    cached: int
+
+class PendingCall(TypedDict):
+    id: str
+    name: str
+    arguments: dict[str, Any]
+    reason: str
+
+class _Rollout(Grade):
+    id: str
+    task: str
+    taskId: str
+    status: Status
+    group: str
+
+class Rollout(_Rollout, total=False):
+    agent: RolloutAgent
+    warning: str
+    attempt: str
+    team: str
+    agentName: str
+    stopped: str
+    usage: Usage
+    variant: dict[str, Any]
+    tries: int
+    pending: list[PendingCall]
+    seconds: float
+
+class _TrajectoryStepsSystem(TypedDict):
+    role: Literal["system", "user"]
+    text: str
+    at: str
+
+class TrajectoryStepsSystem(_TrajectoryStepsSystem, total=False):
+    seconds: float
+
+class TrajectoryStepsAssistantToolCalls(TypedDict):
+    id: str
+    name: str
+    arguments: str
+
+class TrajectoryStepsAssistantLogprobs(TypedDict):
+    token: str
+    logprob: float
+
+class _TrajectoryStepsAssistant(TypedDict):
+    text: str
+    toolCalls: list[TrajectoryStepsAssistantToolCalls]
+    role: Literal["assistant"]
+    at: str
+
+class TrajectoryStepsAssistant(_TrajectoryStepsAssistant, total=False):
+    reasoning: str
+    usage: Usage
+    finishReason: str
+    promptTokenIds: list[int]
+    tokenIds: list[int]
+    logprobs: list[TrajectoryStepsAssistantLogprobs]
+    model: str
+    seconds: float
+
+class TrajectoryStepsToolImages(TypedDict):
+    mimeType: str
+    data: str
+
+class _TrajectoryStepsTool(TypedDict):
+    role: Literal["tool"]
+    callId: str
+    text: str
+    isError: bool
+    at: str
+
+class TrajectoryStepsTool(_TrajectoryStepsTool, total=False):
+    name: str
+    images: list[TrajectoryStepsToolImages]
+    seconds: float
+    agent: Any
+
+class Trajectory(TypedDict):
+    tools: list[dict[str, Any]]
+    steps: list[TrajectoryStepsSystem | TrajectoryStepsAssistant | TrajectoryStepsTool]
+    usage: Usage
+
+class TraceEvent(TypedDict):
+    id: int
+    type: str
+    at: str
+    data: dict[str, Any]
+
+class _ListedRun(TypedDict):
+    id: str
+    status: Literal["running", "interrupted", "finished", "cancelled"]
+    createdAt: str
+
+class ListedRun(_ListedRun, total=False):
+    finishedAt: str
+
+AgentFailures = Literal["count", "exclude"]
+
+class _GroupTally(TypedDict):
+    rollouts: int
+    scored: int
+    counted: int
+    mean: float | None
+    standardError: float | None
+    min: float | None
+    max: float | None
+    passAtK: dict[str, float]
+    failures: dict[Blame, int]
+    cancelled: int
+    blocked: int
+    unfinished: int
+    tokens: int
+    task: str
+    taskId: str
+    group: str
+
+class GroupTally(_GroupTally, total=False):
+    variant: dict[str, Any]
+    failureScore: float
+
+class Summary(TypedDict):
+    rollouts: int
+    scored: int
+    counted: int
+    mean: float | None
+    standardError: float | None
+    min: float | None
+    max: float | None
+    passAtK: dict[str, float]
+    failures: dict[Blame, int]
+    cancelled: int
+    blocked: int
+    unfinished: int
+    tokens: int
+    agentFailures: AgentFailures
+    tasks: list[GroupTally]
+
+class _Run(TypedDict):
+    id: str
+    status: Literal["running", "interrupted", "finished", "cancelled"]
+    createdAt: str
+    summary: Summary
+
+class Run(_Run, total=False):
+    finishedAt: str
+
+class Worker(TypedDict):
+    id: str
+    name: str
+    status: Literal["ready", "draining", "lost"]
+    startedAt: str
+    seenAt: str
+    capacity: dict[str, float]
+    load: dict[str, int]
+
+class _NamedToken(TypedDict):
+    name: str
+    createdAt: str
+
+class NamedToken(_NamedToken, total=False):
+    maxSandboxes: int
+    maxRollouts: int
+    allowBaseUrl: bool
+    revokedAt: str
