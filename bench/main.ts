@@ -5,6 +5,7 @@ import { benchHarborBackend, benchInspectBackend } from "./as-backend.js";
 import { benchBridge } from "./bridge.js";
 import { benchCpu } from "./cpu.js";
 import { benchExec } from "./exec.js";
+import { benchFaults } from "./faults.js";
 import { benchFork } from "./fork.js";
 import { benchHarbor } from "./harbor.js";
 import { benchLive } from "./live.js";
@@ -33,6 +34,7 @@ const BENCHMARKS = {
   "harbor-backend": benchHarborBackend,
   "inspect-backend": benchInspectBackend,
   sealing: benchSealing,
+  faults: benchFaults,
   live: benchLive,
   "long-run": benchLongRun,
   queue: benchQueue,

@@ -28,6 +28,7 @@ const (
 	frameAnyLeft  = 13
 	frameSignal   = 14
 	frameResize   = 15
+	frameExpire   = 16
 
 	headerSize = 9
 	maxPayload = 4 << 20

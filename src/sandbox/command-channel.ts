@@ -127,6 +127,17 @@ export class CommandChannel {
     this.#send(FRAME.stdinEnd);
   }
 
+  /** Once the signal aborts, the command ends as it would at its timeout. */
+  expireOn(signal: AbortSignal): void {
+    const expire = () => {
+      if (this.#hasEnded) return;
+      this.#send(FRAME.expire);
+      this.#expectEnd(0);
+    };
+    if (signal.aborted) expire();
+    else signal.addEventListener("abort", expire, { once: true });
+  }
+
   signal(name: SignalName): void {
     this.#send(FRAME.signal, Buffer.of(SIGNALS[name]));
   }

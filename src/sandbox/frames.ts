@@ -20,6 +20,7 @@ export const FRAME = {
   anyLeft: 13,
   signal: 14,
   resize: 15,
+  expire: 16,
 } as const;
 
 export const MARKER = Buffer.from("\0proctor-pipe-1\n");
