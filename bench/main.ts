@@ -28,11 +28,10 @@ const QUICK = {
   "stand-in": benchStandIn,
   bridge: benchBridge,
 };
-const BENCHMARKS = {
+const LARGE = {
   ...QUICK,
   harbor: benchHarbor,
   "harbor-backend": benchHarborBackend,
-  "inspect-backend": benchInspectBackend,
   sealing: benchSealing,
   faults: benchFaults,
   live: benchLive,
@@ -41,11 +40,12 @@ const BENCHMARKS = {
   viewer: benchViewer,
 };
 
+// This one runs only by name, because Inspect refuses the older engines that Proctor supports.
+const BENCHMARKS = { ...LARGE, "inspect-backend": benchInspectBackend };
+
 const given = process.argv.slice(2);
 const names =
-  given.length === 0 || given.includes("--large")
-    ? Object.keys(given.length === 0 ? QUICK : BENCHMARKS)
-    : given;
+  given.length === 0 || given.includes("--large") ? Object.keys(given.length === 0 ? QUICK : LARGE) : given;
 const unknown = names.find((name) => !Object.hasOwn(BENCHMARKS, name));
 if (unknown)
   throw new Error(`There is no benchmark ${unknown}. There are: ${Object.keys(BENCHMARKS).join(", ")}.`);

@@ -1,4 +1,4 @@
-"""An Inspect task whose scripted model runs a few commands with the bash tool. A sample scores 1 if they wrote a file."""
+"""An Inspect task whose scripted model runs three commands. A sample scores 1 if they wrote the right file."""
 
 from inspect_ai import Task, task
 from inspect_ai.dataset import Sample

@@ -3,9 +3,9 @@
 export type { BuildContext, BuildOptions } from "../dispatch/build-context.js";
 export type { BuiltCompose, ComposeOptions } from "../dispatch/compose-options.js";
 export type { RunResult } from "../dispatch/dispatcher.js";
-export type { RunState } from "../dispatch/run-state.js";
 export type { ForkOptions, GradeOptions } from "../dispatch/live-sandboxes.js";
 export type { SnapshotOptions } from "../dispatch/named-snapshots.js";
+export type { RunState } from "../dispatch/run-state.js";
 export type { SandboxChanges } from "../dispatch/sandbox-settings.js";
 export type { Summary, Tally } from "../dispatch/summary.js";
 export { type Blame, type ErrorCode, type Failure, ProctorError } from "../errors.js";

@@ -20,7 +20,15 @@ import type { ProviderWatch } from "./provider-watch.js";
 import type { RolloutGroup, RunSpec } from "./run-spec.js";
 
 /** The error codes that are worth a retry. Other infrastructure failures would only recur. */
-const RETRIED = ["engine_failed", "sandbox_lost", "model_failed", "server_lost", "at_capacity", "image_missing", "internal"];
+const RETRIED = [
+  "engine_failed",
+  "sandbox_lost",
+  "model_failed",
+  "server_lost",
+  "at_capacity",
+  "image_missing",
+  "internal",
+];
 
 /** A rollout that outlives this many holders may be what kills them, so its retries count from then on. */
 const EXCUSED_LOSSES = 3;

@@ -21,7 +21,10 @@ const OVERHEAD = 900;
 const MOST_WARNINGS = 10;
 
 export type Outcome = Grade &
-  Pick<Rollout, "agent" | "attempt" | "team" | "agentName" | "stopped" | "usage" | "warning" | "model" | "unenforced">;
+  Pick<
+    Rollout,
+    "agent" | "attempt" | "team" | "agentName" | "stopped" | "usage" | "warning" | "model" | "unenforced"
+  >;
 
 export interface RolloutOptions
   extends Omit<TurnOptions, "budget" | "env">,

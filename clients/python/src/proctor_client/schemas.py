@@ -160,10 +160,15 @@ class RolloutAgent(TypedDict):
     outOfMemory: bool
     pidsExhausted: bool
 
-class Usage(TypedDict):
+class _Usage(TypedDict):
     input: int
     output: int
     cached: int
+
+class Usage(_Usage, total=False):
+    cacheWrite: float
+    cost: float
+    estimated: bool
 
 class PendingCall(TypedDict):
     id: str
@@ -181,15 +186,21 @@ class _Rollout(Grade):
 class Rollout(_Rollout, total=False):
     agent: RolloutAgent
     warning: str
+    unenforced: list[str]
     attempt: str
     team: str
     agentName: str
     stopped: str
+    model: str
     usage: Usage
     variant: dict[str, Any]
     tries: int
     pending: list[PendingCall]
     seconds: float
+
+class TrajectoryStepsSystemImages(TypedDict):
+    mimeType: str
+    data: str
 
 class _TrajectoryStepsSystem(TypedDict):
     role: Literal["system", "user"]
@@ -197,16 +208,41 @@ class _TrajectoryStepsSystem(TypedDict):
     at: str
 
 class TrajectoryStepsSystem(_TrajectoryStepsSystem, total=False):
+    images: list[TrajectoryStepsSystemImages]
     seconds: float
 
-class TrajectoryStepsAssistantToolCalls(TypedDict):
+class _TrajectoryStepsAssistantToolCalls(TypedDict):
     id: str
     name: str
     arguments: str
 
+class TrajectoryStepsAssistantToolCalls(_TrajectoryStepsAssistantToolCalls, total=False):
+    sent: str
+
 class TrajectoryStepsAssistantLogprobs(TypedDict):
     token: str
     logprob: float
+
+class _TrajectoryStepsAssistantDiscarded(TypedDict):
+    text: str
+    toolCalls: list[TrajectoryStepsAssistantToolCalls]
+    reason: str
+
+class TrajectoryStepsAssistantDiscarded(_TrajectoryStepsAssistantDiscarded, total=False):
+    reasoning: str
+    usage: Usage
+    finishReason: str
+    rawFinishReason: str
+    promptTokenIds: list[int]
+    tokenIds: list[int]
+    logprobs: list[TrajectoryStepsAssistantLogprobs]
+
+class _TrajectoryStepsAssistantTools(TypedDict):
+    name: str
+    inputSchema: dict[str, Any]
+
+class TrajectoryStepsAssistantTools(_TrajectoryStepsAssistantTools, total=False):
+    description: str
 
 class _TrajectoryStepsAssistant(TypedDict):
     text: str
@@ -218,15 +254,15 @@ class TrajectoryStepsAssistant(_TrajectoryStepsAssistant, total=False):
     reasoning: str
     usage: Usage
     finishReason: str
+    rawFinishReason: str
     promptTokenIds: list[int]
     tokenIds: list[int]
     logprobs: list[TrajectoryStepsAssistantLogprobs]
     model: str
+    discarded: list[TrajectoryStepsAssistantDiscarded]
+    tools: list[TrajectoryStepsAssistantTools]
+    imagesLeftOut: int
     seconds: float
-
-class TrajectoryStepsToolImages(TypedDict):
-    mimeType: str
-    data: str
 
 class _TrajectoryStepsTool(TypedDict):
     role: Literal["tool"]
@@ -237,7 +273,8 @@ class _TrajectoryStepsTool(TypedDict):
 
 class TrajectoryStepsTool(_TrajectoryStepsTool, total=False):
     name: str
-    images: list[TrajectoryStepsToolImages]
+    sent: str
+    images: list[TrajectoryStepsSystemImages]
     seconds: float
     agent: Any
 
@@ -259,6 +296,8 @@ class _ListedRun(TypedDict):
 
 class ListedRun(_ListedRun, total=False):
     finishedAt: str
+    model: str
+    agent: Any
 
 AgentFailures = Literal["count", "exclude"]
 
@@ -281,10 +320,11 @@ class _GroupTally(TypedDict):
     group: str
 
 class GroupTally(_GroupTally, total=False):
+    cost: float
     variant: dict[str, Any]
     failureScore: float
 
-class Summary(TypedDict):
+class _Summary(TypedDict):
     rollouts: int
     scored: int
     counted: int
@@ -301,6 +341,9 @@ class Summary(TypedDict):
     agentFailures: AgentFailures
     tasks: list[GroupTally]
 
+class Summary(_Summary, total=False):
+    cost: float
+
 class _Run(TypedDict):
     id: str
     status: Literal["running", "interrupted", "finished", "cancelled"]
@@ -309,6 +352,9 @@ class _Run(TypedDict):
 
 class Run(_Run, total=False):
     finishedAt: str
+    model: str
+    agent: Any
+    paused: Failure
 
 class Worker(TypedDict):
     id: str
