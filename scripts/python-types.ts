@@ -8,28 +8,37 @@ import { Proctor } from "../src/proctor.js";
 
 // Writes the Python client's typed dictionaries from the OpenAPI document. Usage: npm run python-types
 
-export const PYTHON_TYPES = packagePath("clients/python/src/proctor_client/schemas.py");
-
-/** Each type, with a component or the route whose answer it is. Of a page, it is one item. Add a line for a new route. */
-const TYPES = {
-  Grade: "Grade",
-  Task: "get /v1/tasks/{id}",
-  SandboxInfo: "get /v1/sandboxes/{id}",
-  Placement: "get /v1/sandboxes",
-  ExecResult: "post /v1/sandboxes/{id}/exec",
-  ProcessInfo: "get /v1/sandboxes/{id}/processes",
-  FileEntry: "get /v1/sandboxes/{id}/entries",
-  SnapshotInfo: "get /v1/snapshots",
-  BuiltCompose: "post /v1/compose",
-  Attempt: "post /v1/sandboxes/{id}/grade",
-  Rollout: "get /v1/runs/{id}/rollouts",
-  Trajectory: "get /v1/rollouts/{id}/trajectory",
-  TraceEvent: "get /v1/rollouts/{id}/trace",
-  ListedRun: "get /v1/runs",
-  Run: "get /v1/runs/{id}",
-  Worker: "get /v1/workers",
-  NamedToken: "get /v1/tokens",
+/** Each module's types, with a component or the route whose answer each is. Of a page, it is one item. Add a line for a new route. */
+const MODULES = {
+  sandbox_schemas: {
+    SandboxInfo: "get /v1/sandboxes/{id}",
+    Placement: "get /v1/sandboxes",
+    ExecResult: "post /v1/sandboxes/{id}/exec",
+    ProcessInfo: "get /v1/sandboxes/{id}/processes",
+    FileEntry: "get /v1/sandboxes/{id}/entries",
+    SnapshotInfo: "get /v1/snapshots",
+    BuiltCompose: "post /v1/compose",
+  },
+  schemas: {
+    Grade: "Grade",
+    Task: "get /v1/tasks/{id}",
+    Attempt: "post /v1/sandboxes/{id}/grade",
+    Rollout: "get /v1/runs/{id}/rollouts",
+    Trajectory: "get /v1/rollouts/{id}/trajectory",
+    TraceEvent: "get /v1/rollouts/{id}/trace",
+    ListedRun: "get /v1/runs",
+    Run: "get /v1/runs/{id}",
+    Worker: "get /v1/workers",
+    NamedToken: "get /v1/tokens",
+  },
 };
+
+const HEAD = [
+  '"""The server\'s JSON as typed dictionaries. `npm run python-types` generates this file, so do not edit it."""',
+  "# fmt: off\n# ruff: noqa: E501, I001, RUF100",
+  "from __future__ import annotations",
+  "from typing import Any, Literal, TypedDict",
+];
 
 /** Names for the types of fields. Any other nested object is named after its parent and its field. */
 const NAMES: Record<string, string> = {
@@ -165,23 +174,21 @@ function schemaAt({ components, paths }: OpenApi, source: string): Schema {
   return schema.properties?.items?.items ?? schema;
 }
 
-export async function pythonTypes(): Promise<string> {
+export async function pythonTypes(): Promise<{ path: string; text: string }[]> {
   const data = await mkdtemp(join(tmpdir(), "proctor-types-"));
   try {
     await using proctor = await Proctor.open({ data, engine: false, databaseUrl: "" });
     const document = (await (await createApp(proctor, "unused").request("/openapi.json")).json()) as OpenApi;
-    const module = new PythonModule();
-    for (const [name, source] of Object.entries(TYPES)) module.classOf(schemaAt(document, source), name);
-    const head = [
-      '"""The server\'s JSON as typed dictionaries. `npm run python-types` generates this file, so do not edit it."""',
-      "# fmt: off\n# ruff: noqa: I001",
-      "from __future__ import annotations",
-      "from typing import Any, Literal, TypedDict",
-    ];
-    return `${[...head, ...module.blocks].join("\n\n")}\n`;
+    return Object.entries(MODULES).map(([file, types]) => {
+      const module = new PythonModule();
+      for (const [name, source] of Object.entries(types)) module.classOf(schemaAt(document, source), name);
+      const path = packagePath(`clients/python/src/proctor_client/${file}.py`);
+      return { path, text: `${[...HEAD, ...module.blocks].join("\n\n")}\n` };
+    });
   } finally {
     await rm(data, { recursive: true });
   }
 }
 
-if (process.argv[1] === fileURLToPath(import.meta.url)) await writeFile(PYTHON_TYPES, await pythonTypes());
+if (process.argv[1] === fileURLToPath(import.meta.url))
+  for (const { path, text } of await pythonTypes()) await writeFile(path, text);

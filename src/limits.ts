@@ -41,6 +41,8 @@ export const LIMITS = {
   snapshot: 4 * GiB,
   /** Of each token. */
   snapshots: 1000,
+  /** In one process. More wait. */
+  snapshotsAtOnce: 4,
   /** Open at once, to each port that the control plane serves in a sandbox, where more wait, and from outside to all of its own. */
   connections: 128,
   /** Of one sandbox's connections through the proxy, as logged. */

@@ -6,7 +6,19 @@ import { SandboxPath } from "../sandbox/command.js";
 import { FileEntry, upTo } from "../sandbox/files.js";
 import { UserName } from "../task/fields.js";
 import { containerOf, InService, SANDBOX } from "./container-of.js";
-import { type App, binary, bodyOf, type Call, done, idOf, idParams, json, pageOf, route } from "./route.js";
+import {
+  type App,
+  binary,
+  bodyOf,
+  type Call,
+  done,
+  idOf,
+  idParams,
+  json,
+  pageOf,
+  route,
+  tarBody,
+} from "./route.js";
 import { sendStream } from "./send-stream.js";
 
 const Place = InService.extend({
@@ -110,7 +122,6 @@ export function addFileRoutes(app: App, proctor: Proctor): void {
     },
   );
 
-  const tar = binary("A plain tar.", "application/x-tar");
   route(
     app,
     {
@@ -118,7 +129,7 @@ export function addFileRoutes(app: App, proctor: Proctor): void {
       path: `${SANDBOX}/archive`,
       summary: "Pack a folder",
       request: { params: idParams, query: PackQuery },
-      responses: { 200: tar },
+      responses: { 200: binary("A plain tar.", "application/x-tar") },
     },
     (call) => {
       const query = { ...call.req.query(), skip: call.req.queries("skip") };
@@ -138,7 +149,7 @@ export function addFileRoutes(app: App, proctor: Proctor): void {
       method: "put",
       path: `${SANDBOX}/archive`,
       summary: "Lay a tar over a folder",
-      request: { params: idParams, query: UnpackQuery, body: tar },
+      request: { params: idParams, query: UnpackQuery, body: tarBody("A plain tar.") },
       responses: done("It is unpacked."),
     },
     async (call) => {

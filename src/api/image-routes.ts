@@ -7,7 +7,7 @@ import { LIMITS } from "../limits.js";
 import type { Proctor } from "../proctor.js";
 import { upTo } from "../sandbox/files.js";
 import { Seconds } from "../task/fields.js";
-import { type App, binary, bodyOf, type Call, json, Pairs, recordOf, route } from "./route.js";
+import { type App, bodyOf, type Call, json, Pairs, recordOf, route, tarBody } from "./route.js";
 import { eventStream, sendEvents, wantsEvents } from "./send-events.js";
 
 const BuildQuery = BuildSettings.pick({ dockerfile: true, target: true })
@@ -60,7 +60,7 @@ export function addImageRoutes(app: App, proctor: Proctor): void {
       summary: "Build an image from a Dockerfile",
       request: {
         query: BuildQuery,
-        body: binary("A tar of the build context, plain or gzip.", "application/x-tar"),
+        body: tarBody("A tar of the build context, plain or gzip."),
       },
       responses: responsesOf("The image, once it is built.", BuiltImage),
     },
@@ -81,7 +81,7 @@ export function addImageRoutes(app: App, proctor: Proctor): void {
       method: "post",
       path: "/v1/compose",
       summary: "Build the images of a compose project, and translate it into a sandbox's settings",
-      request: { body: binary(project, "application/x-tar") },
+      request: { body: tarBody(project) },
       responses: responsesOf("The settings, once the images are built.", BuiltCompose),
     },
     (call) => answerBuild(call, (tar, onLog) => proctor.buildCompose(tar, { onLog })),

@@ -49,6 +49,12 @@ export const binary = (description: string, type = "application/octet-stream") =
   content: { [type]: { schema: z.string().meta({ format: "binary" }) } },
 });
 
+/** An uploaded tar. Its content type is not looked at, and the clients send the general one. */
+export const tarBody = (description: string) => ({
+  description,
+  content: { ...binary(description, "application/x-tar").content, ...binary(description).content },
+});
+
 /** The request's body as it arrives. A reader that stops early leaves the connection open for the error. */
 export function bodyOf({ env }: Call): AsyncIterable<Uint8Array> {
   return env.incoming.iterator({ destroyOnReturn: false });

@@ -1,6 +1,6 @@
 import { z } from "zod";
 import type { Task } from "../task/task.js";
-import { type App, binary, bodyOf, idOf, idParams, json, route } from "./route.js";
+import { type App, bodyOf, idOf, idParams, json, route, tarBody } from "./route.js";
 import type { UploadedTasks } from "./uploaded-tasks.js";
 
 const TaskInfo = z.object({
@@ -24,7 +24,7 @@ export function addTaskRoutes(app: App, tasks: UploadedTasks): void {
       method: "post",
       path: "/v1/tasks",
       summary: "Upload a task",
-      request: { body: binary("A tar of the task's folder, plain or gzip.", "application/x-tar") },
+      request: { body: tarBody("A tar of the task's folder, plain or gzip.") },
       responses: { 200: json("The task. Its image is built when a sandbox first needs it.", TaskInfo) },
     },
     async (call) => call.json(infoOf(await tasks.add(bodyOf(call), call.get("caller").token))),

@@ -1,3 +1,4 @@
+import pLimit from "p-limit";
 import { z } from "zod";
 import { allOrNone } from "../all-or-none.js";
 import type { ShellOptions } from "../environment/sandbox-tools/shell.js";
@@ -95,6 +96,8 @@ const changedSinceOf = ({ sandbox, changedSince }: LiveSandbox) =>
 export class LiveSandboxes {
   readonly #sessions: WarmSessions;
   readonly #sandboxes = new Map<string, LiveSandbox>();
+  /** Each snapshot that is being taken has a container of its own. */
+  readonly #inTurn = pLimit(LIMITS.snapshotsAtOnce);
   #starting = 0;
 
   constructor(private readonly runtime: Runtime) {
@@ -225,7 +228,8 @@ export class LiveSandboxes {
         "A snapshot can be taken only in a task's first step. Fork the sandbox instead.",
       );
     const source = { sandbox, task: task?.id, settings, changedSince: changedSinceOf(live) };
-    return saveSnapshot(this.runtime, this.runtime.store.snapshots.of(token), source, { name, signal });
+    const snapshots = this.runtime.store.snapshots.of(token);
+    return this.#inTurn(() => saveSnapshot(this.runtime, snapshots, source, { name, signal }));
   }
 
   /** Starts independent sandboxes with this one's files, and none of its processes. All of them start, or none. */

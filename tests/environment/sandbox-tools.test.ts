@@ -16,6 +16,15 @@ const use = async (name: string, args: object, env = tools) => textOf(await env.
 const bash = (command: string, more = {}) => use("bash", { command, ...more });
 const image = await plainServerImage(proctor);
 
+test("`proctor mcp` offers the tools of a sandbox of an image", async () => {
+  const client = newClient();
+  await client.connect(cliTransport(["mcp", "proctor/base"]));
+  const result = await client
+    .callTool({ name: "bash", arguments: { command: "whoami" } })
+    .finally(() => client.close());
+  expect(textOf(result)).toContain("agent");
+});
+
 describe("bash", () => {
   test("keeps its folder, variables and functions, through an exit, a syntax error and a time-out", async () => {
     await bash(

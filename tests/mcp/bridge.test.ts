@@ -5,6 +5,7 @@ import { cli, startCli } from "../support/cli.js";
 import { engineContainersOf } from "../support/containers.js";
 import { openProctor } from "../support/control-plane.js";
 import { openDoors } from "../support/doors.js";
+import { folderOf } from "../support/folders.js";
 import { plainServerImage } from "../support/images.js";
 
 const { proctor, docker, lines, containersOf } = await openProctor();
@@ -115,8 +116,8 @@ test("each session of a bridge has a process of its own, and the bridge ends at 
     .toBe(404);
 });
 
-test("a request that is piped in is answered before the bridge ends", async () => {
-  const { child, ended } = startCli(["bridge", image]);
+test("a bridge can be a folder with a Dockerfile, and answers a request that is piped in before it ends", async () => {
+  const { child, ended } = startCli(["bridge", folderOf({ Dockerfile: `FROM ${image}` })]);
   child.stdin.end('{"jsonrpc": "2.0", "id": 1, "method": "ping"}\n');
   expect(await ended).toMatchObject({ code: 0, stdout: '{"jsonrpc":"2.0","id":1,"result":{}}\n' });
 });

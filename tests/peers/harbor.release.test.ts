@@ -3,6 +3,10 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { trialsOf } from "../../bench/harbor.js";
 import { installPeer, ON_PROCTOR } from "../../bench/install-peers.js";
+import { layerOf } from "../../src/agent/presets/index.js";
+import { INSTALL_FOLDER } from "../../src/agent/presets/preset.js";
+import { withAgentLayer } from "../../src/image/agent-layer.js";
+import { resolveImage } from "../../src/image/base-image.js";
 import { aptStep } from "../../src/image/dockerfile.js";
 import { packagePath } from "../../src/package-root.js";
 import { openProctor } from "../support/control-plane.js";
@@ -54,6 +58,27 @@ test("Harbor's own agent Terminus 2 completes a task against a scripted model", 
   );
   expect([reward, provider.requests[1].text]).toEqual([1, expect.stringContaining("42th")]);
 });
+
+test("Harbor's installed agent Claude Code runs in the sandbox, and completes a task against a scripted model", async () => {
+  // Harbor skips its own download when the image has the program.
+  const { name } = await withAgentLayer(
+    proctor,
+    await resolveImage(proctor, image),
+    layerOf({ preset: "claude-code" }),
+  );
+  provider.script = ({ made, text }) =>
+    made || !text.includes('"Bash"')
+      ? { text: "Done." }
+      : { calls: [["Bash", { command: "touch /etc/done" }]] };
+  const { reward } = await trialOf(
+    { environment: { network_mode: "allowlist", allowed_hosts: ["127.0.0.1"] } },
+    {
+      "environment/Dockerfile": `FROM ${name}\nUSER root\nRUN ln -s ${INSTALL_FOLDER}/claude /usr/local/bin/\n`,
+    },
+    ["--agent", "claude-code", "--model", "anthropic/claude-sonnet-4-5"],
+  );
+  expect(reward).toBe(1);
+}, 600_000);
 
 test("a Dockerfile and a compose service run, and Harbor collects a file from the service", async () => {
   const compose = {

@@ -8,9 +8,11 @@ const { proctor, lines } = await openProctor();
 const api = await openApi(proctor);
 const run = await installPeer(proctor.engine, "schemathesis");
 
-/** Fuzzes the routes whose paths match, and returns how many it tested. `parameters` have fixed values. */
+/** Fuzzes the routes whose paths match, and returns how many it tested. `parameters` fix values in the path, or in the body. */
 async function fuzz(paths: string, parameters: Record<string, string>, ...more: string[]) {
-  const fixed = Object.entries(parameters).map(([name, value]) => `"path.${name}" = "${value}"`);
+  const fixed = Object.entries(parameters).map(
+    ([name, value]) => `"${name.includes(".") ? name : `path.${name}`}" = "${value}"`,
+  );
   const cwd = folderOf({ "schemathesis.toml": ["[parameters]", ...fixed].join("\n") });
   const args = [
     ...[
@@ -40,6 +42,8 @@ async function fuzz(paths: string, parameters: Record<string, string>, ...more: 
 
 test("schemathesis finds no server error on the routes that start sandboxes, build images and keep snapshots", async () => {
   expect(await fuzz("^/v1/(sandboxes$|images|compose|snapshots)", {})).toBe(7);
+  // With a real image, the other settings reach the engine.
+  expect(await fuzz("^/v1/sandboxes$", { "body.image": "proctor/base" })).toBe(2);
 }, 900_000);
 
 test("schemathesis finds no server error on the routes of a live sandbox and its process", async () => {

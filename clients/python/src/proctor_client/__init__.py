@@ -5,27 +5,17 @@ from .container import Container
 from .process import Process
 from .records import Event, TrainingRecord
 from .sandbox import Bridge, Sandbox
-from .schemas import (
-    Attempt,
+from .sandbox_schemas import (
     BuiltCompose,
     ExecResult,
     Exit,
-    Failure,
     FileEntry,
-    Grade,
-    ListedRun,
-    NamedToken,
     Placement,
     ProcessInfo,
-    Rollout,
-    Run,
     SandboxInfo,
     SnapshotInfo,
-    Task,
-    TraceEvent,
-    Trajectory,
-    Worker,
 )
+from .schemas import Attempt, Failure, Grade, ListedRun, NamedToken, Rollout, Run, Task, TraceEvent, Trajectory, Worker
 from .sync import SyncBridge, SyncClient, SyncContainer, SyncProcess, SyncSandbox
 from .transport import ProctorError
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from .client import Client
 from .local_server import find_server
-from .schemas import BuiltCompose
+from .sandbox_schemas import BuiltCompose
 
 logger = logging.getLogger("proctor_client")
 

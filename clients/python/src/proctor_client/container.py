@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 from .folders import pack_folder, unpack_folder
 from .process import ClippedOutput, Process
-from .schemas import ExecResult, FileEntry, ProcessInfo
+from .sandbox_schemas import ExecResult, FileEntry, ProcessInfo
 from .transport import CONNECTION_FAILED, Content, ProctorError, Transport, body_of, given, segment
 
 MIB = 1 << 20

@@ -18,7 +18,7 @@ from .folders import pack_file
 from .local_server import find_server
 from .process import ClippedOutput
 from .sandbox import Network, Sandbox
-from .schemas import ExecResult as Ran
+from .sandbox_schemas import ExecResult as Ran
 from .transport import ProctorError, given
 
 MAIN = "main"

@@ -28,7 +28,7 @@ from inspect_ai.util import (
 from .backend import DEFAULT_LIMITS, IDLE_COMMAND, MOST_OUTPUT, TTL, connect, one_service
 from .local_server import find_server
 from .sandbox import Sandbox
-from .schemas import BuiltCompose
+from .sandbox_schemas import BuiltCompose
 from .transport import ProctorError
 
 DEFAULT_IMAGE = "proctor/base"

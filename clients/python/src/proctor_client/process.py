@@ -6,7 +6,7 @@ import base64
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from typing import Any, Literal
 
-from .schemas import Exit
+from .sandbox_schemas import Exit
 from .transport import CONNECTION_FAILED, Content, ProctorError, Transport, body_of, segment
 
 Stream = Literal["stdout", "stderr"]

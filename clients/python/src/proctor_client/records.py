@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Literal, TypedDict
 
 # Programs import the generated types from here too.
+from .sandbox_schemas import *  # noqa: F403
 from .schemas import *  # noqa: F403
 from .schemas import Blame, Failure, PendingCall, Status, SubScore, Usage
 

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Union
 
 from .container import Container
-from .schemas import Attempt, SandboxInfo, SnapshotInfo
+from .sandbox_schemas import SandboxInfo, SnapshotInfo
+from .schemas import Attempt
 from .transport import ProctorError, Transport, given, segment
 
 Network = Union[str, Mapping[str, Sequence[str]]]

@@ -11,7 +11,8 @@ from typing import Any
 
 from .folders import pack_folder
 from .sandbox import Bridge, Network, Sandbox
-from .schemas import BuiltCompose, Placement, SnapshotInfo, Task
+from .sandbox_schemas import BuiltCompose, Placement, SnapshotInfo
+from .schemas import Task
 from .transport import CONNECTION_FAILED, ProctorError, Transport, given, segment
 
 

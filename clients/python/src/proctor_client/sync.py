@@ -12,7 +12,7 @@ from .client import Client
 from .container import Container
 from .process import Process
 from .sandbox import Bridge, Sandbox
-from .schemas import SandboxInfo
+from .sandbox_schemas import SandboxInfo
 from .transport import ProctorError
 
 if TYPE_CHECKING:
