@@ -1,6 +1,7 @@
 import { findEngine } from "../src/engine/discovery.js";
 import { thisHost } from "../src/engine/host.js";
 import { formatBytes } from "../src/limits.js";
+import { benchHarborBackend, benchInspectBackend } from "./as-backend.js";
 import { benchBridge } from "./bridge.js";
 import { benchCpu } from "./cpu.js";
 import { benchDatasets } from "./datasets.js";
@@ -28,9 +29,10 @@ const QUICK = {
   "stand-in": benchStandIn,
   bridge: benchBridge,
 };
-const BENCHMARKS = {
+const LARGE = {
   ...QUICK,
   harbor: benchHarbor,
+  "harbor-backend": benchHarborBackend,
   sealing: benchSealing,
   faults: benchFaults,
   datasets: benchDatasets,
@@ -40,11 +42,12 @@ const BENCHMARKS = {
   viewer: benchViewer,
 };
 
+// This one runs only by name, because Inspect refuses the older engines that Proctor supports.
+const BENCHMARKS = { ...LARGE, "inspect-backend": benchInspectBackend };
+
 const given = process.argv.slice(2);
 const names =
-  given.length === 0 || given.includes("--large")
-    ? Object.keys(given.length === 0 ? QUICK : BENCHMARKS)
-    : given;
+  given.length === 0 || given.includes("--large") ? Object.keys(given.length === 0 ? QUICK : LARGE) : given;
 const unknown = names.find((name) => !Object.hasOwn(BENCHMARKS, name));
 if (unknown)
   throw new Error(`There is no benchmark ${unknown}. There are: ${Object.keys(BENCHMARKS).join(", ")}.`);

@@ -1,37 +1,55 @@
-"""An async client for a Proctor server."""
+"""A client for a Proctor server: `Client` is async, and `SyncClient` blocks."""
 
 from .client import Client
-from .records import (
-    Attempt,
-    Event,
+from .container import Container
+from .process import Process
+from .records import Event, TrainingRecord
+from .sandbox import Bridge, Sandbox
+from .sandbox_schemas import (
+    BuiltCompose,
     ExecResult,
-    Failure,
-    Grade,
-    NamedToken,
+    Exit,
+    FileEntry,
     Placement,
-    Rollout,
-    Run,
-    Task,
-    TrainingRecord,
-    Worker,
+    ProcessInfo,
+    SandboxInfo,
+    SnapshotInfo,
 )
-from .sandbox import Sandbox
+from .schemas import Attempt, Failure, Grade, ListedRun, NamedToken, Rollout, Run, Task, TraceEvent, Trajectory, Worker
+from .sync import SyncBridge, SyncClient, SyncContainer, SyncProcess, SyncSandbox
 from .transport import ProctorError
 
 __all__ = [
     "Attempt",
+    "Bridge",
+    "BuiltCompose",
     "Client",
+    "Container",
     "Event",
     "ExecResult",
+    "Exit",
     "Failure",
+    "FileEntry",
     "Grade",
+    "ListedRun",
     "NamedToken",
     "Placement",
+    "Process",
+    "ProcessInfo",
     "ProctorError",
     "Rollout",
     "Run",
     "Sandbox",
+    "SandboxInfo",
+    "SnapshotInfo",
+    "SyncBridge",
+    "SyncClient",
+    "SyncContainer",
+    "SyncProcess",
+    "SyncSandbox",
     "Task",
+    "TraceEvent",
     "TrainingRecord",
+    "Trajectory",
     "Worker",
 ]
