@@ -28,6 +28,7 @@ const MODULES = {
     TraceEvent: "get /v1/rollouts/{id}/trace",
     ListedRun: "get /v1/runs",
     Run: "get /v1/runs/{id}",
+    Comparison: "get /v1/runs/{id}/compare/{other}",
     Worker: "get /v1/workers",
     NamedToken: "get /v1/tokens",
   },

@@ -1,10 +1,11 @@
 import { afterAll, describe, expect, test } from "vitest";
-import { Proctor } from "../../src/index.js";
+import { loadTask, Proctor } from "../../src/index.js";
 import { openProctor } from "../support/control-plane.js";
 import { openCluster, openHead, soon, startWorker } from "../support/fleet.js";
 import { folderOf, taskOf } from "../support/folders.js";
 import { closedGate } from "../support/gate.js";
 import { bash, providerServer } from "../support/provider-server.js";
+import { rowsFolder } from "../support/rows.js";
 
 // One suite, which the queue of one process and a fleet's both pass.
 
@@ -32,6 +33,33 @@ describe.each(Object.keys(QUEUES))("%s", async (kind) => {
   const { runs, store } = proctor;
   const rolloutsOf = async (id, status) => (await store.runs.rollouts(id, { limit: 1000, status })).items;
   const statuses = ({ rollouts }) => rollouts.map(({ status }) => status).join();
+
+  test("rows are played, paused for credit, retried, regraded and compared", async () => {
+    const broken = await loadTask(rowsFolder({ grader: { checks: [{ contains: "never" }] } }));
+    provider.play({ error: "Your credit balance is too low." });
+    const agent = { model: "claude-rows", retries: 0 };
+    const { id, status } = await proctor.run({
+      tasks: [broken],
+      agent,
+      variants: { n: [1, 2] },
+      concurrency: 1,
+    });
+    expect(status).toBe("interrupted");
+    provider.script = ({ text }) => (text.includes("2+2") ? { error: "No." } : { text: "4" });
+    expect(statuses(await proctor.resume(id))).toBe("success,success,failed,failed,success,success");
+    provider.play({ text: "4" });
+    await proctor.resume(id, { retryFailed: true });
+    const regraded = await proctor.regrade(id, { tasks: [await loadTask(rowsFolder())] });
+    expect([regraded.rollouts.map(({ score }) => score), provider.requests.length]).toEqual([
+      [0, 0, 1, 1, 0, 0],
+      2,
+    ]);
+    expect((await proctor.trajectory(regraded.rollouts[2].id)).steps).toMatchObject([
+      { text: "What is 2+2?" },
+      { text: "4" },
+    ]);
+    expect((await runs.compare(id, regraded.id)).difference).toBeCloseTo(1 / 3);
+  });
 
   test("each task, variant and repeat gets one result, which watchers hear once", async () => {
     const heard = [];

@@ -33,6 +33,20 @@ class SyncTest(unittest.TestCase):
         for kind, blocking in [(Client, SyncClient), (Sandbox, SyncSandbox), (Process, SyncProcess)]:
             self.assertEqual([name for name in dir(kind) if name[0] != "_" and not hasattr(blocking, name)], [])
 
+    def test_rows_are_graded_run_regraded_and_compared(self) -> None:
+        for name, check in [("broken", "contains: never"), ("fixed", 'numeric_match: "{{a}}"')]:
+            (self.folder / name).mkdir()
+            (self.folder / name / "rows.csv").write_text("q,a\none,1\ntwo,2\nthree,3\n")
+            config = f'task: {{name: t, description: "{{{{q}}}}"}}\nrows: rows.csv\ngrader: {{checks: [{check}]}}'
+            (self.folder / name / "task.yaml").write_text(config)
+        broken, fixed = self.client.upload_tasks(self.folder)
+        self.assertEqual([self.client.grade(fixed, row=row, answer="2")["score"] for row in (1, 2)], [0, 1])
+        with self.client.start_sandbox(fixed, row=3) as sandbox:
+            self.assertEqual(sandbox.prompt, "three")
+        first = self.client.run([broken], agent={"command": "echo 1"}, limit=2)["id"]
+        second = self.client.wait(self.client.regrade(first, [fixed]))["id"]
+        self.assertEqual(self.client.compare(first, second)["difference"], 0.5)
+
     def test_large_streams_folders_services_and_snapshots(self) -> None:
         (self.folder / "in/deep").mkdir(parents=True)
         (self.folder / "in/deep/one").write_text("é")

@@ -15,7 +15,20 @@ from .sandbox_schemas import (
     SandboxInfo,
     SnapshotInfo,
 )
-from .schemas import Attempt, Failure, Grade, ListedRun, NamedToken, Rollout, Run, Task, TraceEvent, Trajectory, Worker
+from .schemas import (
+    Attempt,
+    Comparison,
+    Failure,
+    Grade,
+    ListedRun,
+    NamedToken,
+    Rollout,
+    Run,
+    Task,
+    TraceEvent,
+    Trajectory,
+    Worker,
+)
 from .sync import SyncBridge, SyncClient, SyncContainer, SyncProcess, SyncSandbox
 from .transport import ProctorError
 
@@ -24,6 +37,7 @@ __all__ = [
     "Bridge",
     "BuiltCompose",
     "Client",
+    "Comparison",
     "Container",
     "Event",
     "ExecResult",

@@ -18,6 +18,7 @@ from .sandbox_client import SandboxClient, id_of
 from .schemas import (
     AgentFailures,
     Attempt,
+    Comparison,
     ListedRun,
     NamedToken,
     Rollout,
@@ -28,8 +29,10 @@ from .schemas import (
     Trajectory,
     Worker,
 )
-from .task_archive import pack_task
+from .task_archive import find_tasks, pack_task
 from .transport import CONNECTION_FAILED, ProctorError, Transport, given, segment
+
+UPLOADS_AT_ONCE = 8
 
 
 class Client(SandboxClient):
@@ -55,6 +58,29 @@ class Client(SandboxClient):
         archive = folder if isinstance(folder, bytes) else await asyncio.to_thread(pack_task, Path(folder))
         task: Task = await self._transport.json("POST", "tasks", content=archive)
         return task
+
+    async def upload_tasks(self, folder: str | os.PathLike[str]) -> list[Task]:
+        """Uploads every task that lies in a folder, in the order of their paths."""
+        limit = asyncio.Semaphore(UPLOADS_AT_ONCE)
+
+        async def upload(each: Path) -> Task:
+            async with limit:
+                return await self.upload_task(each)
+
+        return list(await asyncio.gather(*map(upload, await asyncio.to_thread(find_tasks, Path(folder)))))
+
+    async def grade(
+        self,
+        task: Task | str,
+        *,
+        row: str | int | None = None,
+        answer: str | None = None,
+        files: Mapping[str, str] | None = None,
+    ) -> Attempt:
+        """Grades an answer, or text by path, in one call and with no sandbox to manage."""
+        body = given(task=id_of(task), row=row, answer=answer, files=None if files is None else dict(files))
+        attempt: Attempt = await self._transport.json("POST", "grades", json=body)
+        return attempt
 
     async def task(self, task: str) -> Task:
         found: Task = await self._transport.json("GET", f"tasks/{segment(task)}")
@@ -93,6 +119,9 @@ class Client(SandboxClient):
         retries: int | None = None,
         agent_failures: AgentFailures | None = None,
         max_tokens: int | None = None,
+        max_cost: float | None = None,
+        limit: int | None = None,
+        keep_snapshots: bool | None = None,
         timeout: float | None = None,
         id: str | None = None,
         idempotency_key: str | None = None,
@@ -108,6 +137,9 @@ class Client(SandboxClient):
             retries=retries,
             agentFailures=agent_failures,
             maxTokens=max_tokens,
+            maxCost=max_cost,
+            limit=limit,
+            keepSnapshots=keep_snapshots,
             timeout=timeout,
             id=id,
             idempotencyKey=str(uuid.uuid4()) if idempotency_key is None else idempotency_key,
@@ -137,8 +169,31 @@ class Client(SandboxClient):
     async def cancel(self, run: str) -> Run:
         return await self._of_run("POST", run, "/cancel")
 
-    async def resume(self, run: str) -> Run:
-        return await self._of_run("POST", run, "/resume")
+    async def resume(self, run: str, *, retry_failed: bool | None = None) -> Run:
+        """With `retry_failed`, it also plays again the rollouts whose failure was not the agent's."""
+        state: Run = await self._transport.json(
+            "POST", f"runs/{segment(run)}/resume", json=given(retryFailed=retry_failed)
+        )
+        return state
+
+    async def regrade(
+        self,
+        run: str,
+        tasks: Sequence[Task | str] | None = None,
+        *,
+        id: str | None = None,
+        concurrency: int | None = None,
+        agent_failures: AgentFailures | None = None,
+    ) -> str:
+        """Starts a run that grades this one's stored submissions with the given tasks, and gives its id at once."""
+        ids = None if tasks is None else [id_of(task) for task in tasks]
+        body = given(tasks=ids, id=id, concurrency=concurrency, agentFailures=agent_failures)
+        return str((await self._transport.json("POST", f"runs/{segment(run)}/regrade", json=body))["id"])
+
+    async def compare(self, a: str, b: str) -> Comparison:
+        """Run B less run A, paired by task."""
+        found: Comparison = await self._transport.json("GET", f"runs/{segment(a)}/compare/{segment(b)}")
+        return found
 
     async def wait(self, run: str) -> Run:
         """Until the run is over. Cancelling ends the wait, and not the run."""
@@ -164,7 +219,9 @@ class Client(SandboxClient):
                 # A server that stops ends its streams too. One that was opened after the run's end has all there is.
                 if last_type == "dispatch.finished" or is_over:
                     return
-                is_over = (await self.state(run))["status"] in ("finished", "cancelled")
+                state = await self.state(run)
+                has_given_up = state["status"] == "interrupted" and "paused" in state
+                is_over = has_given_up or state["status"] in ("finished", "cancelled")
                 if is_over:
                     continue
             except ProctorError as error:
@@ -222,7 +279,7 @@ class Client(SandboxClient):
     def export(
         self,
         run: str,
-        format: Literal["jsonl", "csv", "atif"] = "jsonl",
+        format: Literal["jsonl", "csv", "atif", "tokens"] = "jsonl",
         *,
         agent_failures: AgentFailures | None = None,
     ) -> AsyncIterator[bytes]:

@@ -34,6 +34,9 @@ class TrainingRecord(_TrainingRecord, total=False):
     """A higher `reward` is always better. It and `advantage` are None for a rollout that is left out."""
 
     variant: dict[str, Any]
+    model: str
+    agent: Any
+    replies: list[dict[str, Any]]
     stopped: str
     usage: Usage
     error: Cause

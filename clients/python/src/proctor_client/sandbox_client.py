@@ -74,6 +74,7 @@ class SandboxClient:
         /,
         task: Task | str | None = None,
         *,
+        row: str | int | None = None,
         image: str | None = None,
         snapshot: str | None = None,
         env: Mapping[str, str] | None = None,
@@ -91,6 +92,7 @@ class SandboxClient:
         """Starts a sandbox from a task, an image or a snapshot. `more` takes the route's other fields."""
         body = given(
             task=task and id_of(task),
+            row=row,
             image=image,
             snapshot=snapshot,
             env=env and dict(env),

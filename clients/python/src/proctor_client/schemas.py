@@ -43,11 +43,14 @@ class Grade(_Grade, total=False):
     ignored: list[str]
     log: str
 
-class Task(TypedDict):
+class _Task(TypedDict):
     id: str
     name: str
     prompt: str
     warnings: list[str]
+
+class Task(_Task, total=False):
+    rows: int
 
 class _Attempt(Grade):
     id: str
@@ -88,6 +91,20 @@ class Usage(_Usage, total=False):
     cost: float
     estimated: bool
 
+class _RolloutEarlier(TypedDict):
+    error: Failure
+
+class RolloutEarlier(_RolloutEarlier, total=False):
+    attempt: str
+
+class _RolloutSubmitted(TypedDict):
+    startedAt: str
+    endedAt: str
+
+class RolloutSubmitted(_RolloutSubmitted, total=False):
+    files: str
+    answer: str
+
 class PendingCall(TypedDict):
     id: str
     name: str
@@ -113,6 +130,15 @@ class Rollout(_Rollout, total=False):
     usage: Usage
     variant: dict[str, Any]
     tries: int
+    earlier: list[RolloutEarlier]
+    passed: bool
+    question: str
+    answer: str
+    target: str
+    promptId: str
+    submitted: RolloutSubmitted
+    keptSnapshot: str
+    regradeOf: str
     pending: list[PendingCall]
     seconds: float
 
@@ -207,6 +233,11 @@ class TraceEvent(TypedDict):
     at: str
     data: dict[str, Any]
 
+class ListedRunRegrade(TypedDict):
+    of: str
+    leftOut: int
+    leftOutTasks: list[str]
+
 class _ListedRun(TypedDict):
     id: str
     status: Literal["running", "interrupted", "finished", "cancelled"]
@@ -216,6 +247,9 @@ class ListedRun(_ListedRun, total=False):
     finishedAt: str
     model: str
     agent: Any
+    regrade: ListedRunRegrade
+    taskNames: list[str]
+    taskCount: int
 
 AgentFailures = Literal["count", "exclude"]
 
@@ -242,6 +276,31 @@ class GroupTally(_GroupTally, total=False):
     variant: dict[str, Any]
     failureScore: float
 
+class SummaryVariantsFailures(TypedDict, total=False):
+    agent: int
+    grader: int
+    task: int
+    infrastructure: int
+
+class _SummaryVariants(TypedDict):
+    rollouts: int
+    scored: int
+    counted: int
+    mean: float | None
+    standardError: float | None
+    min: float | None
+    max: float | None
+    passAtK: dict[str, float]
+    failures: SummaryVariantsFailures
+    cancelled: int
+    blocked: int
+    unfinished: int
+    tokens: float
+    variant: dict[str, Any]
+
+class SummaryVariants(_SummaryVariants, total=False):
+    cost: float
+
 class _Summary(TypedDict):
     rollouts: int
     scored: int
@@ -261,6 +320,8 @@ class _Summary(TypedDict):
 
 class Summary(_Summary, total=False):
     cost: float
+    groups: int
+    variants: list[SummaryVariants]
 
 class _Run(TypedDict):
     id: str
@@ -272,7 +333,28 @@ class Run(_Run, total=False):
     finishedAt: str
     model: str
     agent: Any
+    regrade: ListedRunRegrade
+    taskNames: list[str]
+    taskCount: int
     paused: Failure
+
+class ComparisonA(TypedDict):
+    run: str
+    mean: float
+    unpaired: int
+
+class ComparisonTasks(TypedDict):
+    task: str
+    a: float
+    b: float
+    difference: float
+
+class Comparison(TypedDict):
+    difference: float
+    standardError: float | None
+    a: ComparisonA
+    b: ComparisonA
+    tasks: list[ComparisonTasks]
 
 class Worker(TypedDict):
     id: str

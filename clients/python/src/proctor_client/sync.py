@@ -192,6 +192,10 @@ class SyncClient(_Blocking[Client], _Closing):
 
     headers: dict[str, str] = _attribute("headers")
     upload_task = _blocking(Client.upload_task)
+    upload_tasks = _blocking(Client.upload_tasks)
+    grade = _blocking(Client.grade)
+    regrade = _blocking(Client.regrade)
+    compare = _blocking(Client.compare)
     task = _blocking(Client.task)
     build_image = _blocking(Client.build_image)
     build_compose = _blocking(Client.build_compose)
