@@ -35,7 +35,7 @@ export class ProviderWatch implements Waits {
   }
 
   release(request: object, { isAnswered }: { isAnswered: boolean }): void {
-    if (!this.#held.delete(request)) return;
+    this.#held.delete(request);
     if (this.#held.size > 0) return;
     if (this.#isPaused && isAnswered && !this.gaveUp) {
       this.#isPaused = false;
@@ -79,11 +79,4 @@ export class ProviderWatch implements Waits {
     if (this.gaveUp) this.#changes.emit("clear");
     return this.gaveUp !== undefined;
   }
-}
-
-/** Why a run that is not finished is paused, if it is. */
-export async function pauseOf(trace: Trace, run: string): Promise<Failure | undefined> {
-  return (await trace.latest(run, ["dispatch.paused", "dispatch.continued"]))?.data.error as
-    | Failure
-    | undefined;
 }

@@ -4,7 +4,6 @@ import { Failure } from "../errors.js";
 import { isMap } from "../is-map.js";
 import type { RunRecord } from "../store/runs.js";
 import type { Store } from "../store/store.js";
-import { pauseOf } from "./provider-watch.js";
 import { RegradeInfo, type RunSpec, variantsOf } from "./run-spec.js";
 import { Summary, summarizePages } from "./summary.js";
 
@@ -61,12 +60,12 @@ export function listed(run: RunRecord<RunSpec>): ListedRun {
 }
 
 export async function stateOf(
-  { runs, trace, backlog }: Store,
+  { runs, backlog }: Store,
   id: string,
   { tasks }: { tasks?: number } = {},
 ): Promise<RunState> {
   const run = await runs.find<RunSpec>(id);
-  const paused = run.finishedAt ? undefined : await pauseOf(trace, id);
+  const paused = run.finishedAt ? undefined : await runs.pauseOf(id);
   return {
     ...listed(run),
     ...(paused && { paused }),

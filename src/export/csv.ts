@@ -56,6 +56,7 @@ const COLUMNS: Record<string, (entry: Entry) => unknown> = {
   model: ({ model }) => model,
   agent: ({ settings }) => settings,
   cost: ({ usage }) => usage?.cost,
+  ...Object.fromEntries((["question", "answer", "target"] as const).map(field)),
 };
 
 /** The byte order mark tells Excel that the file is UTF-8. */

@@ -1,6 +1,6 @@
 import { sql } from "kysely";
 import { isOwnerGone, THIS_OWNER } from "../engine/labels.js";
-import { ProctorError } from "../errors.js";
+import { type Failure, ProctorError } from "../errors.js";
 import { newId } from "../new-id.js";
 import type { Page } from "./attempts.js";
 import { type Db, type Guard, insertAll, now, transact, written } from "./database.js";
@@ -144,6 +144,12 @@ export class Runs {
     );
   }
 
+  /** Why a run last waited for its provider, unless it has gone on since. */
+  async pauseOf(id: string): Promise<Failure | undefined> {
+    const latest = await this.trace.latest(id, ["dispatch.paused", "dispatch.continued"]);
+    return latest?.data.error as Failure | undefined;
+  }
+
   async isFinished(id: string): Promise<boolean> {
     return (await this.isOf(undefined, id)) && (await this.find(id)).finishedAt !== undefined;
   }
@@ -186,7 +192,8 @@ export class Runs {
   }
 
   /** Takes a run that nobody is working on, and queues again all that has no result, and if asked what failed. */
-  claim(id: string, { retryFailed = false } = {}): Promise<void> {
+  async claim(id: string, { retryFailed = false } = {}): Promise<void> {
+    const wasPaused = (await this.pauseOf(id)) !== undefined;
     const claim = async (db: Db) => {
       // The write comes first, so that of two processes one waits for the other.
       const row = await db
@@ -209,7 +216,7 @@ export class Runs {
         .where((row) => row.or([IS_OPEN, row("status", "=", "cancelled")]))
         .execute();
       if (retryFailed) await requeueFailed(db, id);
-      await insertAll(db, "events", [eventRow(id, "dispatch.continued", {})]);
+      if (wasPaused) await insertAll(db, "events", [eventRow(id, "dispatch.continued", {})]);
       if (row.finished_at || retryFailed) await checkRolloutQuota(db, row.token);
     };
     return transact(this.db, claim);

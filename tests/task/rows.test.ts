@@ -50,6 +50,11 @@ test.each([
     "id, question ,answer\na,1+1,2\nid,question,answer\nb,2+2, 4\nc,3+3,6",
   ],
   ["tabs in UTF-16", "rows.csv", Buffer.from(`\ufeff${CSV.replaceAll(",", "\t")}`, "utf16le")],
+  [
+    "CSV with capitals in its header, and spaces after its commas",
+    "rows.csv",
+    'ID, Question, ANSWER\na, "1+1", 2\nb, 2+2, ４\nc, 3+3, 6',
+  ],
   ["CSV with old Mac line ends", "rows.csv", CSV.replaceAll("\n", "\r")],
   [
     "Parquet",
@@ -165,7 +170,7 @@ describe("a mistake is an error that names its place", () => {
     ],
     ["rows.csv", 'id,question,answer\na,"two\nlines",1\nb,one, two,3\n', /rows.csv:4: this row has 4 cells/],
     ["rows.csv", 'id,question,answer\na,"open,1\n', /not valid CSV/],
-    ["rows.csv", "id,question,Answer\na,q,1\n", /no field "answer". It has "id", "question", "Answer"/],
+    ["rows.csv", "id,question,anser\na,q,1\n", /no field "answer". It has "id", "question", "anser"/],
     ["rows.csv", "id,question,answer,answer\na,q,1,2\n", /"answer" twice/],
     ["rows.csv", "id;question;answer\na;q;1,250\n", /thousands or a fraction/],
     ["rows.csv", Buffer.from("id,question,answer\na,caf\xe9,1\n", "latin1"), /rows.csv:2: this is not UTF-8/],

@@ -21,11 +21,23 @@ interface Layout {
   /** The header's number among the rows that are not empty, from 0. */
   index: number;
   header: string[];
+  /** Whether the file puts a space after each delimiter, as its header shows. */
+  ltrim: boolean;
 }
 
 const isEmpty = (cells: string[]) => cells.every((cell) => cell.trim() === "");
 const widthOf = (cells: string[]) => cells.filter((cell) => cell.trim() !== "").length;
-const namesIn = (cells: string[]) => cells.map((cell) => cell.replace(/\s+/g, " ").trim().normalize("NFC"));
+
+/** A header's names. One that differs from a needed column only in case is taken for that column. */
+function namesIn(cells: string[], needed: readonly string[]): string[] {
+  const names = cells.map((cell) => cell.replace(/\s+/g, " ").trim().normalize("NFC"));
+  const missing = needed.filter((field) => !names.includes(field));
+  return names.map((name) =>
+    needed.includes(name)
+      ? name
+      : (missing.find((field) => field.toLowerCase() === name.toLowerCase()) ?? name),
+  );
+}
 
 function sampleOf(text: string, delimiter: string): string[][] {
   const rows: string[][] = [];
@@ -49,12 +61,14 @@ function layoutOf(text: string, { name, needed }: RowSource): Layout | undefined
       const usual = widths[widths.length >> 1] ?? 0;
       return rows
         .map((cells, index) => {
-          const header = namesIn(cells);
+          const header = namesIn(cells, needed);
+          const ltrim = cells.length > 1 && cells.slice(1).every((cell) => cell.startsWith(" "));
           const found = needed.filter((field) => header.includes(field)).length;
           return {
             delimiter,
             index,
             header,
+            ltrim,
             found,
             width: Math.min(widthOf(cells), usual),
             share: widths.filter((width) => width === cells.length).length,
@@ -88,7 +102,7 @@ export async function* readCsv(source: RowSource): AsyncGenerator<FileRow[]> {
     if (start.trim()) throw refuse(1, "a quoted cell is never closed.");
     return;
   }
-  const { delimiter, index: headerIndex, header } = layout;
+  const { delimiter, index: headerIndex, header, ltrim } = layout;
   const twice = header.find(
     (name, index) => name && header.indexOf(name) < index && source.needed.includes(name),
   );
@@ -98,7 +112,7 @@ export async function* readCsv(source: RowSource): AsyncGenerator<FileRow[]> {
       yield* chunks;
     })(),
   );
-  const parser = text.pipe(parse({ ...OPTIONS, delimiter }));
+  const parser = text.pipe(parse({ ...OPTIONS, delimiter, ltrim }));
   text.on("error", (error) => parser.destroy(error));
   let [index, next, batch] = [-1, 1, [] as FileRow[]];
   try {
@@ -113,7 +127,8 @@ export async function* readCsv(source: RowSource): AsyncGenerator<FileRow[]> {
       // Files that were joined repeat their header.
       if (
         index === headerIndex ||
-        (header.length > 1 && header.every((name, column) => name === (cells[column] ?? "").trim()))
+        (header.length > 1 &&
+          header.every((name, column) => name.toLowerCase() === (cells[column] ?? "").trim().toLowerCase()))
       )
         continue;
       if (!isEmpty(cells.slice(header.length)))

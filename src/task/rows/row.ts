@@ -114,7 +114,11 @@ const GROUPED = /^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?$/;
 
 /** Reads an expected number strictly, because a wrong one would fail correct answers unnoticed. */
 function numberFrom(value: unknown, name: string, hasDecimalCommas: boolean): number {
-  const text = asText(value).trim().replace("−", "-");
+  const text = asText(value)
+    .normalize("NFKC")
+    .trim()
+    .replace("−", "-")
+    .replace(/(?<=\d) (?=\d{3}\b)/g, "");
   const shown = `its field "${name}" is ${JSON.stringify(text.length > 60 ? `${text.slice(0, 25)} ... ${text.slice(-25)}` : text)}`;
   if (hasDecimalCommas && /^[+-]?[1-9]\d{0,2}[.,]\d{3}$/.test(text))
     throw refuse(
