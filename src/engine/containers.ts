@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { createInterface } from "node:readline";
+import { once } from "node:events";
 import type { Duplex, Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import type Docker from "dockerode";
@@ -33,12 +33,16 @@ export interface ContainerSpec {
   pids: number;
   /** An OCI runtime that the engine knows, such as `runsc`. */
   runtime?: string;
+  /** Whether that runtime, or else the default one, is gVisor. */
+  isGvisor?: boolean;
   /** Whether it joins the engine's default network. Otherwise it has none. */
   bridged?: boolean;
   /** With these, its root is read-only, and they are folders in memory. */
   writable?: string[];
   /** A folder in memory, for root alone. */
   scratch?: string;
+  /** Called once it exists, and before it starts. */
+  prepare?(id: string): Promise<void>;
   /** @internal Settings that override the ones above, for the containers of the direct backend. */
   overrides?: Docker.HostConfig & { CgroupnsMode?: "private" };
 }
@@ -59,7 +63,6 @@ interface EngineFacts {
 const STARTS_AT_ONCE = 6;
 const REMOVALS_AT_ONCE = 4;
 const EXIT_PATIENCE_MS = 3000;
-const KILLED = 137;
 const UNKNOWN_RUNTIME = /(unknown|invalid) runtime/i;
 
 export class Containers {
@@ -89,6 +92,7 @@ export class Containers {
       );
       let socket: Duplex | undefined;
       try {
+        await spec.prepare?.(container.id);
         // An empty body: the client would otherwise send these options down the container's stdin.
         const query = { stream: true, stdin: true, stdout: true, stderr: true };
         const attach = container.attach({ hijack: true, _query: query, _body: {} } as object);
@@ -154,6 +158,11 @@ export class Containers {
         MemorySwap: spec.memory,
         PidsLimit: spec.pids,
         Runtime: spec.runtime,
+        // The cgroup counts gVisor's own threads, and gVisor dies at that limit. Its kernel has to refuse a process first.
+        ...(spec.isGvisor && {
+          PidsLimit: 4 * spec.pids + 256,
+          Ulimits: [{ Name: "nproc", Soft: spec.pids, Hard: spec.pids }],
+        }),
         ...(spec.scratch && { Tmpfs: { [spec.scratch]: "mode=0700,nosuid,nodev" } }),
         ...(spec.writable && {
           ReadonlyRootfs: true,
@@ -208,49 +217,39 @@ export class Containers {
     return ((await engineCall("measure a container", inspecting)) as { SizeRw?: number }).SizeRw ?? 0;
   }
 
-  /** Whether the engine sees a file among a container's own. */
-  async hasFile(id: string, path: string): Promise<boolean> {
-    const changes = await engineCall("list a container's changes", this.#docker.getContainer(id).changes());
-    return (changes as { Path: string }[] | null)?.some(({ Path }) => Path === path) ?? false;
+  /** Unpacks a tar in a folder of a container. */
+  async unpack(id: string, path: string, archive: Readable): Promise<void> {
+    // Podman would otherwise give every file to the image's user.
+    await engineCall(
+      `write to ${path}`,
+      this.#docker.getContainer(id).putArchive(archive, { path, copyUIDGID: false }),
+    );
   }
 
-  /** The kernel counts periods only for a cgroup that has a quota. Podman does not report them. */
-  async hasCpuQuota(id: string): Promise<boolean> {
-    const stats = await this.#docker
-      .getContainer(id)
-      .stats({ stream: false })
-      .catch(() => undefined);
-    return Boolean(stats?.cpu_stats?.throttling_data?.periods);
+  /** Starts a program as root in a container, and waits for its first output. Disposing of it ends its input. */
+  async holdProgram(id: string, argv: string[]): Promise<AsyncDisposable> {
+    const streams = { AttachStdin: true, AttachStdout: true, AttachStderr: true };
+    const start = async () => {
+      const exec = await this.#docker.getContainer(id).exec({ ...streams, Cmd: argv, User: "0:0" });
+      return exec.start({ hijack: true, stdin: true });
+    };
+    const socket = await engineCall(`start ${argv.join(" ")}`, start());
+    const ended = once(socket, "end").catch(() => {});
+    await Promise.race([ended, once(socket, "data").catch(() => {})]);
+    return {
+      async [Symbol.asyncDispose]() {
+        socket.on("error", () => {}).end();
+        await Promise.race([ended, sleep(EXIT_PATIENCE_MS, undefined, { ref: false })]);
+        socket.destroy();
+      },
+    };
   }
 
-  /** For a container that has just ended: its exit status, and whether it had run out of memory. */
-  async ending(id: string): Promise<{ status?: number; isOutOfMemory: boolean }> {
-    const filters = { container: [id], event: ["oom", "die"] };
-    const abortSignal = AbortSignal.timeout(EXIT_PATIENCE_MS);
-    // The engine replays its latest events, and then sends new ones.
-    const input = await this.#docker.getEvents({ since: 1, filters, abortSignal });
-    const ending: { status?: number; isOutOfMemory: boolean } = { isOutOfMemory: false };
-    try {
-      for await (const line of createInterface({ input })) {
-        const { Action, Actor } = JSON.parse(line);
-        if (Action === "oom") ending.isOutOfMemory = true;
-        else ending.status = Number(Actor.Attributes.exitCode);
-        // The two events come in either order, and only a kill can be for memory.
-        if (ending.status !== undefined && (ending.status !== KILLED || ending.isOutOfMemory)) break;
-      }
-    } catch (error) {
-      if (!abortSignal.aborted) throw error;
-    } finally {
-      (input as Readable).destroy();
-    }
-    return ending;
-  }
-
-  /** Makes an image of a container's files, but for its mounts. The container is paused meanwhile. */
-  async commit(id: string): Promise<{ id: string; name: string }> {
+  /** Makes an image of a container's files, but for its mounts. The container is paused meanwhile, unless `pause` is off. */
+  async commit(id: string, { pause = true } = {}): Promise<{ id: string; name: string }> {
     const [repo, tag] = ["proctor/snapshot", randomBytes(12).toString("hex")];
     const request = {
-      _query: { container: id, repo, tag, pause: true },
+      _query: { container: id, repo, tag, pause },
       _body: { Labels: ownedLabels({ [SNAPSHOT]: tag }) },
     };
     const made = await engineCall("take a snapshot", this.#docker.getContainer(id).commit(request));
@@ -272,9 +271,7 @@ export class Containers {
       }),
     );
     try {
-      // Podman would otherwise give every file to the image's user.
-      if (typeof content !== "string")
-        await engineCall("fill a volume", copier.putArchive(content, { path, copyUIDGID: false }));
+      if (typeof content !== "string") await this.unpack(copier.id, path, content);
     } finally {
       await this.remove(copier.id);
     }

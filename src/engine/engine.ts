@@ -6,6 +6,7 @@ import { Containers } from "./containers.js";
 import type { Host } from "./host.js";
 import { onceOnHost } from "./host-lock.js";
 import { Images } from "./images.js";
+import { Inspector } from "./inspector.js";
 import { markUsed } from "./last-use.js";
 import { Volumes } from "./volumes.js";
 
@@ -43,6 +44,8 @@ export class Engine {
   readonly containers: Containers;
   readonly images: Images;
   readonly volumes: Volumes;
+  /** @internal */
+  readonly inspector: Inspector;
   readonly #docker: Docker;
 
   private constructor(
@@ -57,6 +60,7 @@ export class Engine {
     this.#docker = docker;
     this.containers = new Containers(docker, info);
     this.images = new Images(docker, host, info.product === "Docker");
+    this.inspector = new Inspector(docker);
     this.volumes = new Volumes(docker);
   }
 

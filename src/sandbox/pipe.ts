@@ -14,8 +14,8 @@ export interface Channel {
 export type Send = ((type: number, payload?: Buffer) => void) & { channel: number };
 
 export interface PipeStdio extends GuestStdio {
-  /** Finds out why the container has ended, if a limit did that. It never rejects. */
-  explainEnd?(): Promise<ProctorError | undefined>;
+  /** Finds out which limit ended the container, or else its exit status. It never rejects. */
+  explainEnd?(): Promise<ProctorError | number | undefined>;
 }
 
 const REPLY_TIMEOUT_MS = 120_000;
@@ -55,11 +55,15 @@ export class Pipe {
         this.lose(`its guest broke the protocol: ${messageOf(error)}`);
       }
     });
-    let explaining: Promise<ProctorError | undefined> | undefined;
+    let explaining: Promise<ProctorError | number | undefined> | undefined;
     const end = (why: string) => {
       if (this.#failure || !explainEnd) return this.lose(why);
       explaining ??= explainEnd();
-      void explaining.then((reason) => (reason ? this.close(reason) : this.lose(why)));
+      void explaining.then((found) =>
+        found instanceof ProctorError
+          ? this.close(found)
+          : this.lose(found === undefined ? why : `${why} (status ${found})`),
+      );
     };
     const ended = () => end(`${container} ended${lastWords && `, saying: ${lastWords.trim()}`}`);
     socket.on("end", ended).on("close", ended);

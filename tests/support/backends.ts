@@ -9,11 +9,11 @@ import { openProctor } from "./control-plane.js";
 type Opened = Awaited<ReturnType<typeof openProctor>>;
 
 const engine = await findEngine(thisHost(), () => {});
-/** Why this kind of engine gets no holder, if it gets none. The tests then assert that `direct` is refused. */
-export const obstacle = obstacleOn(engine);
 export const isPodman = engine.info.product === "Podman";
+export const isRootless = engine.confinement.options.includes("name=rootless");
 export const isGvisor = engine.confinement.runtime === "runsc";
-export const BACKENDS_HERE = Object.keys(BACKENDS).filter((name) => name !== "direct" || !obstacle);
+/** The release tests assert that `direct` is refused on the engines that do not get it. */
+export const BACKENDS_HERE = Object.keys(BACKENDS).filter((name) => name !== "direct" || !obstacleOn(engine));
 
 /** Declares the same tests for each backend that the engine gets. One that cannot start fails them, and never falls back. */
 export function onEachBackend(declare: (opened: Opened & { backend: string }) => void) {

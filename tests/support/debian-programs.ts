@@ -27,6 +27,8 @@ const RECIPE = {
     // The newer release's build of gVisor panics as soon as a program starts a thread.
     "runsc/trixie",
   ],
+  /** For an image of another platform. It is unpacked in the folder arm64. */
+  foreign: "busybox-static:arm64",
   links: { "usr/sbin/iptables": "xtables-nft-multi", "usr/sbin/ip6tables": "xtables-nft-multi" },
 };
 
@@ -54,11 +56,29 @@ export function debianPrograms(): Promise<string> {
       ...[`Etc::sourcelist=${apt}/sources`, "Etc::sourceparts=-", `Cache=${apt}`],
       ...[`State::lists=${apt}/lists`, `State::status=${apt}/status`],
     ].flatMap((setting) => ["-o", `Dir::${setting}`]);
+    options.push("-o", "APT::Architectures::=arm64");
     await run("apt-get", ...options, "update");
-    await run("apt-get", ...options, "install", "-yd", "--no-install-recommends", ...RECIPE.packages);
+    await run(
+      "apt-get",
+      ...options,
+      "install",
+      "-yd",
+      "--no-install-recommends",
+      ...RECIPE.packages,
+      RECIPE.foreign,
+    );
+    await mkdir(join(root, "arm64"));
     const unpack = 'dpkg --fsys-tarfile "$1" | tar -x --keep-directory-symlink -C "$2"';
     for (const name of await readdir(join(apt, "archives")))
-      if (name.endsWith(".deb")) await run("sh", "-c", unpack, "-", join(apt, "archives", name), root);
+      if (name.endsWith(".deb"))
+        await run(
+          "sh",
+          "-c",
+          unpack,
+          "-",
+          join(apt, "archives", name),
+          join(root, name.endsWith("_arm64.deb") ? "arm64" : ""),
+        );
     for (const [path, target] of Object.entries(RECIPE.links)) await symlink(target, join(root, path));
     await rm(apt, { recursive: true });
   });

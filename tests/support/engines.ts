@@ -42,13 +42,21 @@ const docker =
     lines: ["exec dockerd"],
   });
 
+/** An ELF header up to its machine, which is arm64, and the bits of it that must match. */
+const ARM64_ELF = ["7f454c460201010000000000000000000200b700", "ffffffffffffff00fffffffffffffffffeffffff"];
+/** Registers QEMU for arm64. In a user namespace, which needs Linux 6.7, that holds for the namespace alone. */
+const EMULATOR = `mkdir /run/user/binfmt && mount -t binfmt_misc none /run/user/binfmt
+printf %s ':arm64:M::${ARM64_ELF.map((hex) => hex.replace(/../g, "\\x$&")).join(":")}:/usr/bin/qemu-aarch64:FP' > /run/user/binfmt/register`;
+
 const podman =
-  (isRootless: boolean): Recipe =>
+  ({ isRootless = false, emulates = false }): Recipe =>
   ({ folder, mirror }) => {
-    const service = `podman --runtime runc --cgroup-manager cgroupfs --events-backend file system service -t 0 unix://${folder}/socket`;
+    const command = "podman --runtime runc --cgroup-manager cgroupfs --events-backend file";
+    const service = `${command} system service -t 0 unix://${folder}/socket`;
     const asUser = `setpriv --reuid ${USER} --regid ${USER} --clear-groups env HOME=${folder}/data XDG_RUNTIME_DIR=/run/user`;
     return {
       etc: {
+        "emulator.sh": EMULATOR,
         // By default Podman asks for higher limits than a sandboxed machine may grant.
         "containers/containers.conf": [
           '[containers]\ndefault_ulimits = ["nofile=4096:4096", "nproc=4096:4096"]',
@@ -63,7 +71,11 @@ const podman =
         "mount -t tmpfs none /dev/shm",
         `mount --bind ${folder}/data /var/lib`,
         ...(isRootless
-          ? [`install -d -o ${USER} -m 700 /run/user`, `exec ${asUser} ${service}`]
+          ? [
+              `install -d -o ${USER} -m 700 /run/user`,
+              ...(emulates ? [`${asUser} ${command} unshare sh -e /etc/emulator.sh`] : []),
+              `exec ${asUser} ${service}`,
+            ]
           : [`exec ${service}`]),
       ],
     };
@@ -76,8 +88,9 @@ const OVERLAY2 = { "storage-driver": "overlay2" };
 export const ENGINES = {
   "docker-overlay2": docker(OVERLAY2),
   "docker-containerd": docker({ features: { "containerd-snapshotter": true } }),
-  "podman-rootful": podman(false),
-  "podman-rootless": podman(true),
+  "podman-rootful": podman({}),
+  "podman-rootless": podman({ isRootless: true }),
+  "podman-with-arm64": podman({ isRootless: true, emulates: true }),
   gvisor: docker({
     ...OVERLAY2,
     "default-runtime": "runsc",
@@ -158,10 +171,17 @@ export async function startEngine(
   try {
     const folder = await mkdtemp(join(tmpdir(), "proctor-engine-"));
     const cgroup = basename(folder);
+    // Podman has no setting for the parent of its cgroups.
+    const cgroups = ["", ...readdirSync("/sys/fs/cgroup")]
+      .flatMap((controller) =>
+        [cgroup, ...(name === "podman-rootful" ? ["libpod_parent"] : [])].map((own) =>
+          join("/sys/fs/cgroup", controller, own),
+        ),
+      )
+      .filter((path) => !existsSync(path));
     undo.push(async () => {
       await rm(folder, { recursive: true, force: true, maxRetries: 5 });
-      for (const controller of ["", ...readdirSync("/sys/fs/cgroup")])
-        removeCgroup(join("/sys/fs/cgroup", controller, cgroup));
+      cgroups.forEach(removeCgroup);
     });
     const mirror = await startRegistry();
     undo.push(mirror.close);
@@ -181,7 +201,12 @@ export async function startEngine(
     const address = { host: `unix://${folder}/socket`, source: name };
     const { docker } = await started.until(() => openClient(address));
     await loadImages(docker, images);
-    const env = { DOCKER_HOST: address.host, DOCKER_TLS: "", DOCKER_TLS_VERIFY: "" };
+    const env = {
+      DOCKER_HOST: address.host,
+      DOCKER_TLS: "",
+      DOCKER_TLS_VERIFY: "",
+      PROCTOR_TEST_LOOPBACK: HOST_LOOPBACK,
+    };
     return { env, docker, mirror, output: started.output, [Symbol.asyncDispose]: stop };
   } catch (error) {
     await stop();

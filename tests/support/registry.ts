@@ -9,13 +9,16 @@ const digestOf = (bytes: Buffer) => `sha256:${createHash("sha256").update(bytes)
 /** A tar with no entry. */
 const NO_FILES = Buffer.alloc(1024);
 
+/** The address at which the engine reaches this machine's loopback. */
+export const LOOPBACK_FROM_ENGINE = process.env.PROCTOR_TEST_LOOPBACK || "127.0.0.1";
+
 export interface Registry {
   port: number;
   /** The path of each request so far. */
   requests: string[];
   /** Statuses with which the next requests for a manifest are refused, one each. */
   faults: number[];
-  /** If it is set, every request needs this USER:PASSWORD. */
+  /** If it is set, every request needs this USER:PASSWORD, in base64. */
   login?: string;
   /** Publishes NAME:TAG with one layer, given as a tar, for each architecture. Returns its digest. */
   put(reference: string, layers: Record<string, Buffer>): string;
@@ -59,12 +62,13 @@ export async function startRegistry({ isStrict = false } = {}): Promise<Registry
       response
         .writeHead(status, { "content-type": "application/json", ...more })
         .end(JSON.stringify({ errors: [{ code, message: code.toLowerCase().replace("_", " ") }] }));
-    if (registry.login && headers.authorization !== `Basic ${btoa(registry.login)}`)
+    if (registry.login && headers.authorization !== `Basic ${registry.login}`)
       return refuse(401, "UNAUTHORIZED", { "www-authenticate": 'Basic realm="tests"' });
     const [, name, kind, reference = ""] = /^\/v2\/(.+)\/(manifests|blobs)\/([^?]+)/.exec(url) ?? [];
     if (!name) return response.end("{}");
     const fault = kind === "manifests" && registry.faults.shift();
-    if (fault) return refuse(fault, fault === 429 ? "TOOMANYREQUESTS" : "UNAVAILABLE");
+    if (fault)
+      return refuse(fault, fault === 429 ? "TOOMANYREQUESTS" : "UNAVAILABLE", { "retry-after": "0" });
     const digest = reference.startsWith("sha256:") ? reference : (tags.get(`${name}:${reference}`) ?? decoy);
     const { mediaType, body } = contents.get(digest ?? "") ?? {};
     if (!body) return refuse(404, "MANIFEST_UNKNOWN");

@@ -22,6 +22,10 @@ export function isUsualRuntime({ confinement }: Engine, runtime = confinement.ru
   return /^(io\.containerd\.)?(runc|crun)(\.v\d)?$/.test(runtime);
 }
 
+export function isGvisor({ confinement }: Engine, runtime = confinement.runtime): boolean {
+  return /runsc|gvisor/i.test(runtime);
+}
+
 function isRootless({ confinement }: Engine): boolean {
   return confinement.options.some((option) => option.startsWith("name=rootless"));
 }
@@ -30,8 +34,8 @@ function isRootless({ confinement }: Engine): boolean {
 async function works(builder: Builder, what: keyof typeof AMOUNTS, runtime?: string): Promise<boolean> {
   const { engine } = builder;
   const { id, socket } = await engine.containers.start({
-    ...{ ...LIMITS_OF_TRIAL, runtime, capabilities: [] },
-    // gVisor can reach either of these two limits in an attempt on the other.
+    ...{ ...LIMITS_OF_TRIAL, runtime, isGvisor: isGvisor(engine, runtime), capabilities: [] },
+    // In gVisor, so many processes would run out of memory first.
     ...(what === "pids" && { memory: 1024 * MiB }),
     image: (await emptyImage(engine)).id,
     entrypoint: [GUEST, "try", what, String(AMOUNTS[what])],
@@ -54,9 +58,9 @@ async function works(builder: Builder, what: keyof typeof AMOUNTS, runtime?: str
         "engine_failed",
         `A container that tries the engine did not start: ${said.trim()}`,
       );
-    if (what === "files") return await engine.containers.hasFile(id, "/written");
+    if (what === "files") return await engine.inspector.hasFile(id, "/written");
     // gVisor shows its programs no real cgroup.
-    return !said.includes("unlimited") || (what === "cpus" && (await engine.containers.hasCpuQuota(id)));
+    return !said.includes("unlimited") || (what === "cpus" && (await engine.inspector.hasCpuQuota(id)));
   } finally {
     clearTimeout(timer);
     socket.destroy();

@@ -1,8 +1,11 @@
 import { AttachDecoder } from "../../engine/attach-decoder.js";
+import { statusOf } from "../../engine/client.js";
 import { ProctorError } from "../../errors.js";
 import type { Builder } from "../../image/build-image.js";
 import { GUEST, GUEST_MOUNT, guestFiles } from "../../image/guest-volume.js";
 import { formatBytes } from "../../limits.js";
+import { packTree } from "../../tree/pack-tree.js";
+import { fileOf, placedUnder } from "../../tree/tree.js";
 import {
   type Backend,
   type ContainerSpec,
@@ -15,7 +18,7 @@ import {
   storageOf,
 } from "../backend.js";
 import type { PipeStdio } from "../pipe.js";
-import { checkSnapshotsWork, isUsualRuntime, unenforcedLimits } from "./engine-trial.js";
+import { checkSnapshotsWork, isGvisor, isUsualRuntime, unenforcedLimits } from "./engine-trial.js";
 import { watchStorage } from "./storage-watch.js";
 
 /** The threads of a shim and of a guest. */
@@ -34,11 +37,23 @@ function noteMounted(key: string, name: string): () => void {
 
 /** A runtime with a kernel of its own, such as gVisor, is killed as a whole when a program in it takes too much memory. */
 async function explainEnd({ engine }: Builder, id: string, { role, resources }: ContainerSpec) {
-  const { isOutOfMemory } = await engine.containers.ending(id);
-  if (!isOutOfMemory) return undefined;
+  const { status, isOutOfMemory } = await engine.inspector.ending(id);
+  if (!isOutOfMemory) return status;
   const message = `The ${role === "agent" ? "sandbox" : role} ran out of memory, which is limited to ${formatBytes(resources.memory)}, and its runtime ended it.`;
   return new ProctorError("too_large", message, {
     blame: role === "agent" || role === "grader" ? role : "task",
+  });
+}
+
+/** gVisor replaces a /tmp that is empty or missing with a folder in memory, which no snapshot would have. */
+async function keepTmpOnDisk({ engine: { containers } }: Builder, id: string): Promise<void> {
+  const marker = fileOf(".proctor", "");
+  await containers.unpack(id, "/tmp", packTree([marker])).catch(async (error) => {
+    // A /tmp that is no folder is not replaced.
+    if (statusOf(error.cause) === 400) return;
+    if (statusOf(error.cause) !== 404) throw error;
+    const tree = [{ type: "folder" as const, path: "tmp", mode: 0o1777 }, ...placedUnder("tmp", [marker])];
+    await containers.unpack(id, "/", packTree(tree));
   });
 }
 
@@ -67,6 +82,7 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
       capabilities: guest.capabilities,
       allowsSetuid: spec.isSystem,
       shm: shmOf(spec.resources),
+      ...(isGvisor(engine, runtime) && { isGvisor: true, prepare: (id) => keepTmpOnDisk(builder, id) }),
       ...{ mounts, cpus, memory, pids, runtime, bridged, writable, scratch },
     },
     signal,
@@ -98,7 +114,7 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
   };
 }
 
-/** Saves a container as an image with one more layer. The engine pauses the container meanwhile. */
+/** Saves a container as an image with one more layer. Its processes are paused meanwhile. */
 async function commit(
   builder: Builder,
   id: string,
@@ -111,7 +127,10 @@ async function commit(
   await checkSnapshotsWork(builder, resources.runtime);
   if ((await containers.changedBytes(id)) > limit) throw overStorage(limit);
   signal?.throwIfAborted();
-  const image = { ...parent, ...(await containers.commit(id)), layers: parent.layers + 1 };
+  // Pausing takes a cgroup, and a rootless engine that cannot limit memory may have none.
+  const pause = !(await unenforcedLimits(builder, resources.runtime)).includes("memory");
+  await using _frozen = pause ? undefined : await containers.holdProgram(id, [GUEST, "freeze"]);
+  const image = { ...parent, ...(await containers.commit(id, { pause })), layers: parent.layers + 1 };
   return {
     isLossy: true,
     fork: (spec, signal) => start(builder, { ...spec, image }, signal),

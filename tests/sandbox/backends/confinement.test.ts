@@ -1,6 +1,14 @@
+import { statSync } from "node:fs";
 import { expect, test } from "vitest";
 import { hasDefaultBridge } from "../../../src/engine/default-bridge.js";
-import { asRoot, INTERFACES, onEachBackend, ROOT_SYSTEM } from "../../support/backends.js";
+import {
+  asRoot,
+  INTERFACES,
+  isGvisor,
+  isPodman,
+  onEachBackend,
+  ROOT_SYSTEM,
+} from "../../support/backends.js";
 import { taskOf, unique } from "../../support/folders.js";
 import { imageOf } from "../../support/images.js";
 
@@ -20,14 +28,14 @@ number = lambda name: numbers[name][0 if x86 else 1]
 # Without a filter, each of these would succeed or would fail for its arguments.
 NEW_USER, SHARED_FILES, NO_RANDOM_ADDRESSES = 0x10000000, 0x200, 0x40000
 special = dict(unshare=[NEW_USER], clone=[NEW_USER | SHARED_FILES], personality=[NO_RANDOM_ADDRESSES], socket=[38, 5, 0])
-calls = {name: call(number(name), *special.get(name, [-1] * 6)) for name in numbers}
 status = dict(line.split(":\\t", 1) for line in open("/proc/self/status").read().splitlines())
+calls = {name: call(number(name), *special.get(name, [-1] * 6)) for name in numbers}
 def read(path):
     try: return open(path).read().strip("\\0\\n")
     except OSError: return ""
 mounts = {row[4]: row[5].split(",")[0] for row in map(str.split, open("/proc/self/mountinfo")) if row[4].startswith(("/proc/", "/sys"))}
 print(json.dumps(dict(calls=calls, mounts=mounts, devices=sorted(os.listdir("/dev")), profile=read("/proc/self/attr/current"),
-    capabilities=status["CapBnd"], seccomp=status["Seccomp"], noNewPrivileges=status["NoNewPrivs"])))
+    capabilities=status["CapBnd"], seccomp=status["Seccomp"], noNewPrivileges=status.get("NoNewPrivs"))))
 `;
 const REFUSALS = ["EPERM", "ENOSYS"];
 
@@ -61,16 +69,23 @@ onEachBackend(({ proctor, docker, backend }) => {
     const ours = JSON.parse(await asRoot(sandbox, ["python3", "-c", SURVEY]));
     const usual = await surveyDefaultContainer();
 
-    expect(BigInt(`0x${ours.capabilities}`) & ~BigInt(`0x${usual.capabilities}`)).toBe(0n);
+    // Docker grants AUDIT_WRITE by default, and Podman does not.
+    expect(BigInt(`0x${ours.capabilities}`) & ~BigInt(`0x${usual.capabilities}`)).toBe(
+      isPodman ? 1n << 29n : 0n,
+    );
     expect(ours).toMatchObject({
-      seccomp: "2",
+      // gVisor answers system calls itself, and needs no filter inside.
+      seccomp: isGvisor ? "0" : "2",
       noNewPrivileges: usual.noNewPrivileges,
       profile: usual.profile,
     });
     const refused = (survey) =>
       Object.keys(survey.calls).filter((name) => REFUSALS.includes(survey.calls[name]));
     expect(refused(usual)).toEqual(
-      expect.arrayContaining(["unshare", "clone", "keyctl", "bpf", "personality"]),
+      expect.arrayContaining([
+        "bpf",
+        ...(isPodman || isGvisor ? ["init_module"] : ["unshare", "clone", "keyctl", "personality"]),
+      ]),
     );
     expect(refused(ours)).toEqual(expect.arrayContaining(refused(usual)));
     // Current engines refuse these two as well.
@@ -80,7 +95,9 @@ onEachBackend(({ proctor, docker, backend }) => {
     const outsideCgroups = Object.entries(usual.mounts).filter(
       ([path]) => !path.startsWith("/sys/fs/cgroup"),
     );
-    expect(outsideCgroups.map(([path]) => path)).toEqual(expect.arrayContaining(["/proc/sys", "/proc/keys"]));
+    expect(outsideCgroups.map(([path]) => path)).toEqual(
+      expect.arrayContaining(isGvisor ? ["/sys"] : ["/proc/sys", "/proc/keys"]),
+    );
     for (const [path, mode] of outsideCgroups)
       expect([path, ours.mounts[path]]).toEqual([path, mode === "ro" ? "ro" : expect.any(String)]);
     // /dev/core is only a link to /proc/kcore.
@@ -89,6 +106,13 @@ onEachBackend(({ proctor, docker, backend }) => {
 
   test("root can change neither its own limits nor the kernel's settings, and reads nothing from masked paths", async () => {
     await using sandbox = await rootSandbox();
+    if (isGvisor) {
+      // Its /proc and /sys are those of its own kernel, which also keeps the limit on processes.
+      expect(await asRoot(sandbox, "test -e /proc/sentry-meminfo && ulimit -u 99999")).toContain(
+        "not permitted",
+      );
+      return;
+    }
     const writable =
       "find /proc/sys /proc/sysrq-trigger /proc/irq /sys -type f -writable -print -quit 2> /dev/null";
     expect(await asRoot(sandbox, writable)).toBe("");
@@ -103,28 +127,21 @@ onEachBackend(({ proctor, docker, backend }) => {
 
   test("root can create no device, and cannot open one that the image has", async () => {
     // No driver has this number, so a device that was let through would say so.
-    const image = await imageOf(proctor, ["USER root", "RUN mknod /opt/device c 1 6"]);
-    await using sandbox = await rootSandbox({ image });
-    expect(await asRoot(sandbox, "mknod /dev/own c 1 6")).toContain("Operation not permitted");
-    expect(await asRoot(sandbox, "cat /opt/device")).toMatch(/Operation not permitted|Permission denied/);
+    const building = imageOf(proctor, ["USER root", "RUN mknod /opt/device c 1 6"]);
+    // Podman's builds cannot create a device either.
+    if (isPodman) await expect(building).rejects.toThrow("Operation not permitted");
+    await using sandbox = await rootSandbox(isPodman ? {} : { image: await building });
+    // In gVisor a device is only a number, for which its kernel has no driver.
+    expect(await asRoot(sandbox, "mknod /dev/own c 1 6 && cat /dev/own")).toContain(
+      isGvisor ? "No such device" : "Operation not permitted",
+    );
+    if (!isPodman)
+      expect(await asRoot(sandbox, "cat /opt/device")).toMatch(
+        isGvisor ? /^cat: / : /Operation not permitted|Permission denied/,
+      );
     expect(await asRoot(sandbox, "head -c 3 /dev/zero /dev/urandom > /dev/null && echo usable")).toBe(
       "usable",
     );
-  });
-
-  test("the limits on memory, processes and CPU hold for root", async () => {
-    await using sandbox = await rootSandbox({ memory: "64m", pids: 40, cpus: 0.5 });
-    expect(await sandbox.exec(["python3", "-c", "b'x' * 2**28"])).toMatchObject({
-      exitCode: 137,
-      outOfMemory: true,
-    });
-    const forks = "import os, time\nfor n in range(60):\n  if os.fork() == 0: time.sleep(99)";
-    const forking = await sandbox.exec(`python3 -c '${forks}' > /dev/null 2>&1`);
-    expect(forking).toMatchObject({ exitCode: 1, pidsExhausted: true });
-    await sandbox.endProcesses();
-    const throttled = "grep -qs '^nr_throttled [1-9]' /sys/fs/cgroup/cpu.stat /sys/fs/cgroup/cpu/cpu.stat";
-    const spin = `for n in 1 2 3 4; do while :; do :; done & done; until ${throttled}; do sleep 0.1; done; kill $(jobs -p)`;
-    expect(await sandbox.exec(spin, { timeout: 120 })).toMatchObject({ exitCode: 0, timedOut: false });
   });
 
   test("a sandbox sees nothing of a neighbour, the holder or a private file", async () => {
@@ -145,11 +162,13 @@ onEachBackend(({ proctor, docker, backend }) => {
     expect(await asRoot(neighbour, search)).toContain("/dev/shm/a");
     expect(await asRoot(sandbox, search)).toBe("");
     expect(await asRoot(sandbox, ["ps", "-e", "-o", "args="])).toBe("/.proctor/guest serve\nps -e -o args=");
-    expect(await asRoot(sandbox, `tail -n +2 /proc/sysvipc/shm /proc/net/tcp -q; ${INTERFACES}`)).toBe("lo");
+    expect(await asRoot(sandbox, `ipcs -m | grep ^0x; tail -n +2 /proc/net/tcp; ${INTERFACES}`)).toBe("lo");
     expect(await asRoot(sandbox, "ls -d /disk /runtime /run/crun 2>&1 | grep -c 'No such file'")).toBe("3");
-    expect(await asRoot(sandbox, "find /sys/fs/cgroup/ -mindepth 2 -type d; ls /proc/self/fd | wc -l")).toBe(
-      "4",
-    );
+    expect(await asRoot(sandbox, "ls /proc/self/fd | wc -l")).toBe("4");
+    // A rootless engine on cgroup v1 gives a container no cgroup, and shows it the machine's.
+    if (!isRootless) expect(await asRoot(sandbox, "find /sys/fs/cgroup/ -mindepth 2 -type d")).toBe("");
+    // Each of gVisor's kernels numbers its namespaces by itself.
+    if (isGvisor) return;
     const namespaces = "cd /proc/self/ns; readlink ipc mnt net pid uts";
     const [ours, theirs] = await Promise.all(
       [sandbox, neighbour].map(async (each) => (await asRoot(each, namespaces)).split("\n")),
@@ -182,6 +201,12 @@ print(socket.gethostname(), os.environ["HOSTNAME"], oct(os.umask(0)))`;
         ),
       (error) => error.message,
     );
-    expect(outcome).toContain(hasBridge ? "eth0\nlo\nnamed" : "this one has none");
+    // The tests' gVisor runs with --network=none, and a rootless engine's bridge needs a device that its user may lack.
+    if (isRootless && (statSync("/dev/net/tun").mode & 0o006) === 0)
+      expect(outcome).toContain("/dev/net/tun");
+    else
+      expect(outcome).toContain(
+        !hasBridge ? "this one has none" : isGvisor ? "lo\nnamed" : "eth0\nlo\nnamed",
+      );
   });
 });

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { LIMITS, type Sandbox } from "../../../src/index.js";
-import { onEachBackend } from "../../support/backends.js";
+import { asRoot, onEachBackend } from "../../support/backends.js";
 import { taskOf } from "../../support/folders.js";
 import { imageOf } from "../../support/images.js";
 
@@ -42,6 +42,15 @@ onEachBackend(({ proctor, docker, backend }) => {
     expect(await said(same, "cat /tmp/old; git log --format=%s")).toBe("1\nSeed");
     expect(proctor.findSandbox(same.id).prompt).toBe("Raise the value.");
     await Promise.all([same.close(), changed.close()]);
+  });
+
+  test("a fork has the folders that some runtimes keep in memory", async () => {
+    await using parent = await proctor.startSandbox({ image: "proctor/base" });
+    await asRoot(parent, "echo kept | tee /tmp/file /var/tmp/file /run/file");
+    await using fork = (await proctor.sandboxes.fork(parent))[0];
+    expect(await said(fork, "cat /tmp/file /var/tmp/file /run/file; stat -c %a /tmp")).toBe(
+      "kept\nkept\nkept\n1777",
+    );
   });
 
   test("an image's volumes are forked too", async () => {

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer } from "node:net";
 import { afterAll, beforeEach, expect, test, vi } from "vitest";
 import type { Sandbox } from "../../../src/index.js";
-import { asRoot, onEachBackend, ROOT_SYSTEM } from "../../support/backends.js";
+import { asRoot, isGvisor, isPodman, onEachBackend, ROOT_SYSTEM } from "../../support/backends.js";
 import { taskOf } from "../../support/folders.js";
 
 // Nothing leaves the machine: names are resolved here, and each connection that the policy lets through goes to loopback.
@@ -65,6 +65,32 @@ const call = (sandbox: Sandbox, ...hosts: string[]) =>
 
 onEachBackend(({ proctor, backend, lines }) => {
   const start = (network) => proctor.startSandbox({ image: "proctor/base", network });
+
+  test.each([{}, ROOT_SYSTEM])("a network leaves no thread another capability (%j)", async (settings) => {
+    const capabilities = async (network) => {
+      const task = await taskOf({ ...settings, environment: { ...settings.environment, network } });
+      await using sandbox = await proctor.startSandbox({ task });
+      return await asRoot(sandbox, "grep -h ^Cap /proc/1/task/*/status /proc/self/status | sort -u");
+    };
+    expect(await capabilities(ALLOWED)).toBe(await capabilities("none"));
+  });
+
+  test("where connections cannot be redirected, the proxy still works and the log says so", async () => {
+    kernel.refuses = !isGvisor;
+    await using sandbox = await start(ALLOWED).finally(() => Object.assign(kernel, { refuses: false }));
+    expect(await call(sandbox, "git.test", EXAMPLE)).toBe(
+      `unknown, ${isGvisor ? "No route to host" : "Network is unreachable"}`,
+    );
+    expect(await asRoot(sandbox, `curl -sN --http0.9 --proxytunnel -m 0.5 git.test:${port}`)).toBe("hello");
+    expect(
+      lines.filter((line) =>
+        /cannot redirect.*nftables: (operation not permitted|protocol not supported)/.test(line),
+      ),
+    ).toHaveLength(1);
+  });
+
+  // gVisor has no nftables, so there the test above describes every sandbox.
+  if (isGvisor) return;
 
   test("a program that ignores the proxy reaches allowed names and addresses, and its data is unchanged", async () => {
     await using sandbox = await start(ALLOWED);
@@ -129,25 +155,6 @@ print(os.environ["no_proxy"])`;
     expect(await call(sandbox, address)).toBe("hello there");
   });
 
-  test.each([{}, ROOT_SYSTEM])("a network leaves no thread another capability (%j)", async (settings) => {
-    const capabilities = async (network) => {
-      const task = await taskOf({ ...settings, environment: { ...settings.environment, network } });
-      await using sandbox = await proctor.startSandbox({ task });
-      return await asRoot(sandbox, "grep -h ^Cap /proc/1/task/*/status /proc/self/status | sort -u");
-    };
-    expect(await capabilities(ALLOWED)).toBe(await capabilities("none"));
-  });
-
-  test("where connections cannot be redirected, the proxy still works and the log says so", async () => {
-    kernel.refuses = true;
-    await using sandbox = await start(ALLOWED).finally(() => Object.assign(kernel, { refuses: false }));
-    expect(await call(sandbox, "git.test", EXAMPLE)).toBe("unknown, Network is unreachable");
-    expect(await asRoot(sandbox, `curl -sN --http0.9 --proxytunnel -m 0.5 git.test:${port}`)).toBe("hello");
-    expect(
-      lines.filter((line) => /cannot redirect.*nftables: operation not permitted/.test(line)),
-    ).toHaveLength(1);
-  });
-
   test("a fork has the network too", async () => {
     await using parent = await start(ALLOWED);
     await using fork = (await proctor.forkSandbox(parent))[0];
@@ -155,7 +162,7 @@ print(os.environ["no_proxy"])`;
   });
 
   if (backend === "engine")
-    test("a container that had a network is reused, and has one again", async () => {
+    test("a container that had a network is reused where the engine allows that, and has one again", async () => {
       const task = await taskOf({ environment: { network: ALLOWED } });
       const containers = new Set<string>();
       for (const _ of [1, 2]) {
@@ -165,6 +172,6 @@ print(os.environ["no_proxy"])`;
           "hello there\n",
         );
       }
-      expect(containers.size).toBe(1);
+      expect(containers.size).toBe(isPodman ? 2 : 1);
     });
 });

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { asRoot, onEachBackend, ROOT_SYSTEM } from "../../support/backends.js";
+import { asRoot, isGvisor, onEachBackend, ROOT_SYSTEM } from "../../support/backends.js";
 import { taskOf } from "../../support/folders.js";
 import { imageOf } from "../../support/images.js";
 
@@ -15,7 +15,8 @@ def describe(path):
     if stat.S_ISREG(info.st_mode):
         facts += [hashlib.sha1(open(path, "rb").read()).hexdigest(), first.setdefault((info.st_dev, info.st_ino), path)]
         facts.append(info.st_blocks * 512 < info.st_size // 2)
-    facts += [info.st_mtime_ns, [(name, os.getxattr(path, name, follow_symlinks=False)) for name in sorted(os.listxattr(path, follow_symlinks=False))]]
+    ${isGvisor ? "# gVisor caches a time for each name of a file, and they can differ." : ""}
+    facts += [${isGvisor ? "0 if stat.S_ISREG(info.st_mode) and info.st_nlink > 1 else " : ""}info.st_mtime_ns, [(name, os.getxattr(path, name, follow_symlinks=False)) for name in sorted(os.listxattr(path, follow_symlinks=False))]]
     print(facts)
     if stat.S_ISDIR(info.st_mode):
         for name in sorted(os.listdir(path)): describe(os.path.join(path, name))
@@ -45,6 +46,7 @@ const change = fc
 /** Fills the folder that it is given with all that a tar layer would lose or change. */
 const MAKE_ODD = `
 import os, socket, struct, sys
+${isGvisor ? "os.setxattr = lambda *_: None # gVisor refuses every extended attribute." : ""}
 os.makedirs(sys.argv[1], exist_ok=True); os.chdir(sys.argv[1]); os.makedirs(".wh.folder/inner"); os.mkdir("opaque")
 names = ["dated", "tagged", "shared", "capable", "setuid", b"\\xff\\xfe", ".wh.alone", ".wh.plain", "plain", ".wh.folder/inner/file", "opaque/.wh..wh..opq", "opaque/kept"]
 for name in names: open(name, "w").write("text")
@@ -93,7 +95,7 @@ onEachBackend(({ proctor, backend }) => {
       "for ((n = 1; ; n++)); do for file in /opt/first /var/second; do echo $n >> $file; done; done";
     await asRoot(
       parent,
-      `(${count}) > /dev/null 2>&1 & sleep 999 & kill -STOP $!; until test -s /var/second; do sleep 0.01; done`,
+      `setsid bash -c '${count}' > /dev/null 2>&1 & setsid sleep 999 & until grep -q sleep /proc/$!/comm; do :; done; kill -STOP $!; until test -s /var/second; do sleep 0.01; done`,
     );
     await using fork = (await proctor.forkSandbox(parent))[0];
     const [first, second] = (await asRoot(fork, "tail -qn 1 /opt/first /var/second")).split("\n").map(Number);
@@ -118,7 +120,9 @@ onEachBackend(({ proctor, backend }) => {
     const roots = ["/opt/odd", "/data", "/etc/hosts"];
     const described = await describe(parent, ...roots);
     expect(described).toMatch(
-      /capable.*security.capability.*1234567890123456789.*holes.*True.*posix_acl_access/s,
+      isGvisor
+        ? /1234567890123456789.*fifo.*socket/s
+        : /capable.*security.capability.*1234567890123456789.*holes.*True.*posix_acl_access/s,
     );
     await using fork = (await proctor.forkSandbox(parent))[0];
     expect(await describe(fork, ...roots)).toBe(described);
