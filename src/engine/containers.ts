@@ -120,6 +120,8 @@ export class Containers {
 
   #optionsOf(spec: ContainerSpec): Docker.ContainerCreateOptions {
     const { cpus, unenforced } = this.#engine;
+    // An engine may refuse a container with a limit that it cannot enforce. Zero is no limit.
+    const limit = (name: string, amount: number) => (unenforced.includes(name) ? 0 : amount);
     const body: Docker.ContainerCreateOptions = {
       Image: spec.image,
       Entrypoint: spec.entrypoint,
@@ -152,17 +154,15 @@ export class Containers {
         CapAdd: spec.capabilities,
         SecurityOpt: spec.allowsSetuid ? [] : ["no-new-privileges"],
         ShmSize: spec.shm,
-        // The engine refuses a limit on CPU that it cannot enforce, or that is above what it has.
-        NanoCpus: unenforced.includes("cpus") ? 0 : Math.round(Math.min(spec.cpus, cpus) * 1e9),
-        Memory: spec.memory,
-        MemorySwap: spec.memory,
-        PidsLimit: spec.pids,
-        Runtime: spec.runtime,
+        // The engine refuses a limit above what it has, which would limit nothing anyway.
+        NanoCpus: limit("cpus", Math.round(Math.min(spec.cpus, cpus) * 1e9)),
+        Memory: limit("memory", spec.memory),
+        MemorySwap: limit("memory", spec.memory),
         // The cgroup counts gVisor's own threads, and gVisor dies at that limit. Its kernel has to refuse a process first.
-        ...(spec.isGvisor && {
-          PidsLimit: 4 * spec.pids + 256,
-          Ulimits: [{ Name: "nproc", Soft: spec.pids, Hard: spec.pids }],
-        }),
+        PidsLimit: limit("pids", spec.isGvisor && spec.pids > 0 ? 4 * spec.pids + 256 : spec.pids),
+        ...(spec.isGvisor &&
+          spec.pids > 0 && { Ulimits: [{ Name: "nproc", Soft: spec.pids, Hard: spec.pids }] }),
+        Runtime: spec.runtime,
         ...(spec.scratch && { Tmpfs: { [spec.scratch]: "mode=0700,nosuid,nodev" } }),
         ...(spec.writable && {
           ReadonlyRootfs: true,

@@ -40,6 +40,8 @@ export interface BuildSpec {
   args: Record<string, string>;
   /** The default is the engine's own. */
   platform?: string;
+  /** Whether BuildKit may ask its client for something. That takes a route of the API which is deprecated. */
+  needsSession: boolean;
   /** Words an instruction for the log, or hides it. */
   describe(instruction: string): string | undefined;
   /** Seconds. */
@@ -138,14 +140,19 @@ export class Images {
         buildargs: spec.args,
         labels: ownedLabels(),
         ...(spec.platform && { platform: spec.platform }),
-        // Given as text, this would make dockerode open a session. That is deprecated, and only pulls need one.
-        ...(this.#hasBuildKit && { version: 2 as unknown as "2" }),
+        // dockerode opens a session only if the version is given as text.
+        ...(this.#hasBuildKit && { version: (spec.needsSession ? "2" : 2) as "2" }),
         // An engine without a bridge has no other way to reach a package index.
         networkmode: hasDefaultBridge(networks) ? undefined : "host",
         forcerm: true,
         abortSignal: deadline,
       });
-      return followProgress(stream, log, spec.describe);
+      try {
+        return await followProgress(stream, log, spec.describe);
+      } finally {
+        // dockerode closes the build's session on "end" alone, and an open one keeps Node alive.
+        if (!(stream as Readable).readableEnded) stream.emit("end");
+      }
     };
     const failed = await engineCall(`build ${spec.name}`, building()).catch((error) => {
       if (!deadline.aborted) throw error;

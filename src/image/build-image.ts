@@ -69,6 +69,8 @@ export interface Recipe {
 }
 
 const REPORT_EVERY_MS = 20_000;
+/** BuildKit asks its client for secrets, even optional ones, and for the logins of a download. Another parser may too. */
+const ASKS_CLIENT = /type=(secret|ssh)|^\s*ADD\s|^#\s*syntax/im;
 
 /** An image's platform, if it is not the engine's own. Its programs then need an emulator. */
 export function foreignPlatformOf(
@@ -131,9 +133,12 @@ async function buildLocally(
     const asWritten = (said: string) =>
       [...held].reduce((text, [named, local]) => text.replaceAll(local.name, named), said);
     const describe = (instruction: string) => describeStep(asWritten(instruction));
-    await engine.images.build({ name, context, args, platform, describe, timeout }, log).catch((error) => {
-      throw Object.assign(error, { message: asWritten(error.message) });
-    });
+    const needsSession = ASKS_CLIENT.test(text);
+    await engine.images
+      .build({ name, context, args, platform, needsSession, describe, timeout }, log)
+      .catch((error) => {
+        throw Object.assign(error, { message: asWritten(error.message) });
+      });
   } finally {
     await Promise.all([...held.values()].map((local) => local[Symbol.asyncDispose]()));
   }

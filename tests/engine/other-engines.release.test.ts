@@ -27,6 +27,17 @@ const CASES: { name: EngineName; product: string; reason?: string; unenforced?: 
 // A worker outlives a vitest that was killed, and would keep its engine running.
 process.once("disconnect", () => process.kill(process.pid, "SIGKILL"));
 
+async function scoresOfExamples(env = {}) {
+  const { json } = await cli(["run", ...EXAMPLES, "--agent", "oracle", "--json"], { env });
+  return json().rollouts.map(({ task, score, error }) => ({ task, score, error }));
+}
+/** On this machine's own engine. Not every example's best score is 1. */
+const usualScores = await scoresOfExamples();
+
+test("the examples have scores to compare with", () => {
+  expect(usualScores.map(({ score }) => score > 0)).toEqual(EXAMPLES.map(() => true));
+});
+
 describe.each(CASES)("on $name", ({ name, product, reason, unenforced = [] }) => {
   let engine: TestEngine;
   beforeAll(async () => {
@@ -78,7 +89,7 @@ describe.each(CASES)("on $name", ({ name, product, reason, unenforced = [] }) =>
       "FROM proctor/base",
       "ARG VALUE=7",
       "COPY --link --chmod=644 <<END /tmp/value\n$VALUE\nEND",
-      "RUN --mount=type=cache,target=/tmp/cache <<END\ncp /tmp/value /tmp/copy\nEND",
+      "RUN --mount=type=secret,id=absent --mount=type=cache,target=/tmp/cache <<END\ncp /tmp/value /tmp/copy\nEND",
     ].join("\n");
     const agent = ["--agent-command", "cp /tmp/copy value.txt"];
     const rollout = await play(taskFolder({}, { Dockerfile }), agent);
@@ -97,8 +108,7 @@ describe.each(CASES)("on $name", ({ name, product, reason, unenforced = [] }) =>
   });
 
   test("the examples pass, with and without reuse", LONG, async () => {
-    const { json, stderr } = await proctor(["run", ...EXAMPLES, "--agent", "oracle"]);
-    expect(json().summary, stderr).toMatchObject({ scored: EXAMPLES.length, passAtK: { 1: 1 } });
+    expect(await scoresOfExamples(engine.env)).toEqual(usualScores);
     const reused = await proctor(
       ["run", packagePath("examples/fix-intervals"), "--agent", "oracle", "--reuse", "--repeat", "3"],
       { PROCTOR_BACKEND: "engine" },

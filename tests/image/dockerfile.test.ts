@@ -1,6 +1,13 @@
 import { expect, test } from "vitest";
 import { buildSettingsOf } from "../../src/image/build-settings.js";
-import { describeStep, guestStep, imagesNamedIn, withRunSettings } from "../../src/image/dockerfile.js";
+import {
+  buildPlatforms,
+  describeStep,
+  guestStep,
+  imagesNamedIn,
+  imageUses,
+  withRunSettings,
+} from "../../src/image/dockerfile.js";
 import { folderOf } from "../support/folders.js";
 
 test("finds the images that a Dockerfile needs, and none of its stages", () => {
@@ -46,4 +53,18 @@ test("the machine's package index goes in mounted files, never in a variable", (
     PIP_CONFIG_FILE: "/.proctor-build/pip.conf",
     UV_CONFIG_FILE: "/.proctor-build/uv.toml",
   });
+});
+
+test("a stage's platform and the builder's own arguments are read", () => {
+  const text = [
+    "ARG TARGETARCH",
+    "FROM --platform=$BUILDPLATFORM tools AS for-arm64",
+    "FROM for-$TARGETARCH",
+    "FROM --platform=linux/386 app:$BUILDARCH",
+  ].join("\n");
+  const uses = imageUses(text, buildPlatforms("amd64", "linux/arm64"));
+  expect(uses.map((use) => `${use.text} ${use.platform}`)).toEqual([
+    "tools linux/amd64",
+    "app:amd64 linux/386",
+  ]);
 });

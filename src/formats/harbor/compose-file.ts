@@ -88,7 +88,8 @@ const Service = z.looseObject({
       }),
     ),
   ),
-  platform: maybe(Platform),
+  // A variable that is not set leaves it empty.
+  platform: z.preprocess((value) => value || undefined, Platform.optional()),
   entrypoint: words,
   command: words,
   environment: pairs,

@@ -1,6 +1,6 @@
 import { AttachDecoder } from "../../engine/attach-decoder.js";
 import type { Engine } from "../../engine/engine.js";
-import { ProctorError } from "../../errors.js";
+import { messageOf, ProctorError } from "../../errors.js";
 import type { Builder } from "../../image/build-image.js";
 import { emptyImage } from "../../image/filled-volume.js";
 import { GUEST, GUEST_MOUNT, guestFiles } from "../../image/guest-volume.js";
@@ -11,10 +11,13 @@ import { MiB } from "../../limits.js";
 export const TRIED_LIMITS = ["cpus", "memory", "pids"] as const;
 export type TriedLimit = (typeof TRIED_LIMITS)[number];
 
-/** gVisor needs this much to start. */
-const LIMITS_OF_TRIAL = { cpus: 0.9, memory: 128 * MiB, pids: 128 };
+/** Each trial has only its own limit. gVisor needs this much to start. */
+const LIMITS_OF_TRIAL = { cpus: 0.9, memory: 128 * MiB, pids: 128, files: 0 };
 /** What images/guest/trial.go is told: the quota in microseconds, and amounts that are over the limits. */
 const AMOUNTS = { cpus: 90_000, memory: 160 * MiB, pids: 160, files: 0 };
+/** How crun and runc refuse a limit whose controller was not delegated to a rootless engine's user. */
+const NO_CONTROLLER =
+  /controller `\w+` is not available|\b(cpu|memory|pids)(\.swap)?\.max\b|cannot specify resource limits/;
 const TIMEOUT_MS = 120_000;
 
 /** Whether a runtime runs programs on the machine's own kernel, in the usual cgroups and on the engine's own files. */
@@ -34,9 +37,8 @@ function isRootless({ confinement }: Engine): boolean {
 async function works(builder: Builder, what: keyof typeof AMOUNTS, runtime?: string): Promise<boolean> {
   const { engine } = builder;
   const { id, socket } = await engine.containers.start({
-    ...{ ...LIMITS_OF_TRIAL, runtime, isGvisor: isGvisor(engine, runtime), capabilities: [] },
-    // In gVisor, so many processes would run out of memory first.
-    ...(what === "pids" && { memory: 1024 * MiB }),
+    ...{ cpus: 0, memory: 0, pids: 0, [what]: LIMITS_OF_TRIAL[what] },
+    ...{ runtime, isGvisor: isGvisor(engine, runtime), capabilities: [] },
     image: (await emptyImage(engine)).id,
     entrypoint: [GUEST, "try", what, String(AMOUNTS[what])],
     labels: { "proctor.role": "trial" },
@@ -81,7 +83,15 @@ function once<T>(engine: Engine, key: string, find: () => Promise<T>): Promise<T
 
 /** Tries each limit, and returns those that do not hold. */
 export async function tryLimits(builder: Builder, runtime?: string): Promise<TriedLimit[]> {
-  const holds = await Promise.all(TRIED_LIMITS.map((limit) => works(builder, limit, runtime)));
+  const { unenforced } = builder.engine.info;
+  const tryOne = (limit: TriedLimit) =>
+    works(builder, limit, runtime).catch((error) => {
+      if (!NO_CONTROLLER.test(messageOf(error))) throw error;
+      // The engine has now said so itself, and is not asked for that limit again.
+      if (!unenforced.includes(limit)) unenforced.push(limit);
+      return false;
+    });
+  const holds = await Promise.all(TRIED_LIMITS.map(tryOne));
   return TRIED_LIMITS.filter((_, index) => !holds[index]);
 }
 

@@ -6,6 +6,7 @@ import {
   INTERFACES,
   isGvisor,
   isPodman,
+  isRootless,
   onEachBackend,
   ROOT_SYSTEM,
 } from "../../support/backends.js";
