@@ -68,11 +68,14 @@ const UNKNOWN_RUNTIME = /(unknown|invalid) runtime/i;
 export class Containers {
   readonly #docker: Docker;
   readonly #engine: EngineFacts;
+  /** The default one. */
+  readonly #runtime: string;
   readonly #starts = pLimit(STARTS_AT_ONCE);
   readonly #removals = pLimit(REMOVALS_AT_ONCE);
 
   /** @internal */
-  constructor(docker: Docker, engine: EngineFacts) {
+  constructor(docker: Docker, engine: EngineFacts, runtime: string) {
+    this.#runtime = runtime;
     this.#docker = docker;
     this.#engine = engine;
   }
@@ -81,6 +84,7 @@ export class Containers {
   start(spec: ContainerSpec, signal?: AbortSignal): Promise<AttachedContainer> {
     return this.#starts(async () => {
       signal?.throwIfAborted();
+      this.#checkRuntime(spec);
       if (spec.bridged) await this.#requireBridge();
       const container = await engineCall(
         "create a container",
@@ -107,6 +111,13 @@ export class Containers {
         throw error;
       }
     });
+  }
+
+  /** Podman would start the container with its default runtime, and say nothing. */
+  #checkRuntime({ runtime }: ContainerSpec): void {
+    if (this.#engine.product !== "Podman" || !runtime || runtime === this.#runtime) return;
+    const message = `Podman's API cannot choose a runtime, so environment.runtime cannot be ${runtime}. Remove that setting, or make ${runtime} Podman's default in place of ${this.#runtime}.`;
+    throw new ProctorError("bad_task", message);
   }
 
   /** An engine without one would start the container with no network, and say nothing. */

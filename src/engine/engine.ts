@@ -58,7 +58,7 @@ export class Engine {
     readonly hasContainerdStore: boolean,
   ) {
     this.#docker = docker;
-    this.containers = new Containers(docker, info);
+    this.containers = new Containers(docker, info, confinement.runtime);
     this.images = new Images(docker, host, info.product === "Docker");
     this.inspector = new Inspector(docker);
     this.volumes = new Volumes(docker);

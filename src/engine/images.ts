@@ -40,8 +40,8 @@ export interface BuildSpec {
   args: Record<string, string>;
   /** The default is the engine's own. */
   platform?: string;
-  /** Whether BuildKit may ask its client for something. That takes a route of the API which is deprecated. */
-  needsSession: boolean;
+  /** Whether BuildKit may ask its client for something. That takes a route of the API which is deprecated. The default is yes. */
+  needsSession?: boolean;
   /** Words an instruction for the log, or hides it. */
   describe(instruction: string): string | undefined;
   /** Seconds. */
@@ -141,7 +141,7 @@ export class Images {
         labels: ownedLabels(),
         ...(spec.platform && { platform: spec.platform }),
         // dockerode opens a session only if the version is given as text.
-        ...(this.#hasBuildKit && { version: (spec.needsSession ? "2" : 2) as "2" }),
+        ...(this.#hasBuildKit && { version: (spec.needsSession === false ? 2 : "2") as "2" }),
         // An engine without a bridge has no other way to reach a package index.
         networkmode: hasDefaultBridge(networks) ? undefined : "host",
         forcerm: true,

@@ -30,7 +30,10 @@ const isMissing = (error: unknown) => codeOf(error) === "image_missing";
 /** Rewrites here-documents and `COPY --link` if the engine's Dockerfile parser does not support them. */
 async function forThisEngine(builder: Builder, written: string, title: string): Promise<string> {
   const { product, version } = builder.engine.info;
-  if (Number.parseInt(version, 10) >= (product === "Podman" ? 5 : 23) || SYNTAX.test(written)) return written;
+  const major = Number.parseInt(version, 10);
+  // With `--link`, Podman resets the modes of the folders above the target, such as /tmp.
+  if (product === "Podman" && major >= 5) return withoutLinkFlags(written);
+  if (major >= 23 || SYNTAX.test(written)) return written;
   const { text, files } = withoutHeredocs(withoutLinkFlags(written), title);
   if (files.length === 0) return text;
   const { name } = await buildImage(builder, {

@@ -30,17 +30,38 @@ async function pullAs(builder: Builder, own: string, name: string, platform: str
   const before = await findImage(engine, name);
   await pull(builder, name, platform);
   const pulled = await findImage(engine, name);
-  if (pulled) await engine.images.tag(pulled.id, own);
-  if (name.includes("@")) return;
-  if (before) await engine.images.tag(before.id, name);
-  else if (pulled?.architecture !== engine.info.architecture) await engine.images.remove(name);
+  // An engine pulls an image that has a single platform, whichever was asked for.
+  const isWrong = !engine.hasContainerdStore && pulled?.architecture !== architectureOf(platform);
+  if (pulled && !isWrong) await engine.images.tag(pulled.id, own);
+  if (!name.includes("@")) {
+    if (before) await engine.images.tag(before.id, name);
+    else if (pulled?.architecture !== engine.info.architecture) await engine.images.remove(name);
+  }
+  if (isWrong)
+    throw new ProctorError(
+      "image_missing",
+      `The image ${name} is for linux/${pulled?.architecture}, and not for ${platform}.`,
+    );
 }
 
-async function obtain(builder: Builder, name: string, platform: string | undefined): Promise<Image> {
+const turns = new Map<string, Promise<unknown>>();
+
+/** Callers take turns for each name, because a pull of another platform borrows the name for a moment. */
+function obtain(builder: Builder, name: string, platform: string | undefined): Promise<Image> {
+  const key = `${builder.engine.info.host} ${familiarName(name)}`;
+  const obtaining = Promise.resolve(turns.get(key)).then(() => findOrPull(builder, name, platform));
+  const over: Promise<unknown> = obtaining
+    .catch(() => {})
+    .then(() => turns.get(key) === over && turns.delete(key));
+  turns.set(key, over);
+  return obtaining;
+}
+
+async function findOrPull(builder: Builder, name: string, platform: string | undefined): Promise<Image> {
   const { engine } = builder;
   if (!platform) {
     const image = await ensureImage(builder, name, () => pull(builder, name));
-    return image.architecture ? image : obtain(builder, name, `linux/${engine.info.architecture}`);
+    return image.architecture ? image : findOrPull(builder, name, `linux/${engine.info.architecture}`);
   }
   const architecture = architectureOf(platform);
   const found = await findImage(engine, name);
@@ -54,10 +75,7 @@ async function obtain(builder: Builder, name: string, platform: string | undefin
     if (present) return present;
   }
   const image = await ensureImage(builder, own, () => pullAs(builder, own, name, platform));
-  if (image.architecture === architecture) return image;
-  const message = `The image ${name} is for linux/${image.architecture}, and not for ${platform}.`;
-  if (!engine.hasContainerdStore) throw new ProctorError("image_missing", message);
-  return picked(builder, image, platform);
+  return image.architecture === architecture ? image : picked(builder, image, platform);
 }
 
 /** The engine's image of a name, which is pulled only if it is missing. In a run, a name keeps its first digest. */

@@ -47,7 +47,8 @@ describe.each(CASES)("on $name", ({ name, product, reason, unenforced = [] }) =>
   const proctor = (args: string[], env = {}) => cli([...args, "--json"], { env: { ...engine.env, ...env } });
   const play = async (task: string, args = ["--agent", "none"], env = {}) => {
     const { json, stderr } = await proctor(["run", task, ...args], env);
-    return { ...json().rollouts[0], stderr };
+    const [rollout] = json().rollouts;
+    return { ...rollout, stderr: `${stderr}${rollout.error?.message ?? ""}` };
   };
   const tag = (image: string, repo: string, tag = "latest") =>
     engine.docker.getImage(image).tag({ repo, tag });

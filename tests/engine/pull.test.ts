@@ -140,8 +140,10 @@ test("a run keeps the digest that it began with, when the tag moves and on an en
 test("`platform` and `FROM --platform` choose among an image's platforms, and leave its name as it was", async () => {
   const name = await publish();
   const platform = `linux/${other}`;
-  expect(await aboutOf(environmentImage(proctor, plan({ name, platform })))).toBe(`first ${other}`);
-  expect(await aboutOf(environmentImage(proctor, plan({ name })))).toBe(`first ${own}`);
+  const both = [plan({ name, platform }), plan({ name })].map((each) =>
+    aboutOf(environmentImage(proctor, each)),
+  );
+  expect(await Promise.all(both)).toEqual([`first ${other}`, `first ${own}`]);
   registry.requests = [];
   const stages = `FROM --platform=$BUILDPLATFORM ${name} AS tools\nFROM ${name}\nCOPY --from=tools /about /tools`;
   const mixed = environmentImage(proctor, plan({ platform }, stages));

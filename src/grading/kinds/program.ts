@@ -11,6 +11,7 @@ import {
 import { GUEST_PROGRAMS, PYTHON_KIT } from "../../image/guest-volume.js";
 import { variablesOf } from "../../image/variables.js";
 import { formatBytes, LIMITS } from "../../limits.js";
+import { DEFAULT_PATH } from "../../sandbox/backend.js";
 import { type Command, type ExecResult, limitsHit } from "../../sandbox/command.js";
 import { ROOT } from "../../sandbox/sandbox.js";
 import { type Grade, ungraded } from "../../store/records.js";
@@ -52,7 +53,7 @@ function softwareOf({ graderSource }: GraderInputs, { language }: Program): Grad
 /** The image's search paths without the worktree, so that nothing in it is taken for a program or a library. */
 function safeSearchPaths(variables: Record<string, string>): Record<string, string> {
   const isSafe = (folder: string) => folder.startsWith("/") && !isWithin(folder, WORKSPACE);
-  const paths = Object.entries(variables).filter(([name]) =>
+  const paths = Object.entries({ PATH: DEFAULT_PATH, ...variables }).filter(([name]) =>
     /^(PYTHON|NODE_|LD_LIBRARY_|CLASS)?PATH$/.test(name),
   );
   return Object.fromEntries(paths.map(([name, value]) => [name, value.split(":").filter(isSafe).join(":")]));

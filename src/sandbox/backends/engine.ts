@@ -1,3 +1,4 @@
+import pLimit from "p-limit";
 import { AttachDecoder } from "../../engine/attach-decoder.js";
 import { statusOf } from "../../engine/client.js";
 import { ProctorError } from "../../errors.js";
@@ -114,6 +115,9 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
   };
 }
 
+/** If a snapshot and its child are removed at once, the containerd store keeps the parent for good. */
+const inTurn = pLimit(1);
+
 /** Saves a container as an image with one more layer. Its processes are paused meanwhile. */
 async function commit(
   builder: Builder,
@@ -131,10 +135,11 @@ async function commit(
   const pause = !(await unenforcedLimits(builder, resources.runtime)).includes("memory");
   await using _frozen = pause ? undefined : await containers.holdProgram(id, [GUEST, "freeze"]);
   const image = { ...parent, ...(await containers.commit(id, { pause })), layers: parent.layers + 1 };
+  const remove = () => images.remove(image.name);
   return {
     isLossy: true,
     fork: (spec, signal) => start(builder, { ...spec, image }, signal),
-    remove: () => images.remove(image.name),
+    remove: () => (builder.engine.hasContainerdStore ? inTurn(remove) : remove()),
   };
 }
 
