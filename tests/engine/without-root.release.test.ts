@@ -48,6 +48,7 @@ test("a user who has only Node and an engine's socket runs the demo in a fresh c
   });
   const { stdout, stderr } = await demo();
   expect(stderr).toMatch(/Pulling debian:trixie-slim.*Building the guest, inside the engine/s);
-  expect(stdout).toMatch(/15 rollouts/);
+  expect(stdout).toMatch(/fix-intervals +3\/3 +1 /);
+  expect(stdout).not.toMatch(/ [012]\/3 /);
   expect(engine.mirror.requests.filter((path) => !/^\/v2\/($|library\/debian\/)/.test(path))).toEqual([]);
 });
