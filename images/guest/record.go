@@ -82,7 +82,7 @@ func (r *recorder) visit(parent *os.File, name, full string, isWhole bool) error
 	isWhole = isWhole || r.standsAlone && kind != syscall.S_IFDIR
 	entry := &recordEntry{
 		Name: []byte(name), Mode: stat.Mode, Owner: [2]uint32{stat.Uid, stat.Gid}, Size: stat.Size,
-		Modified: [2]int64{int64(stat.Mtim.Sec), int64(stat.Mtim.Nsec)}, IsWhole: isWhole || kind == syscall.S_IFSOCK,
+		Modified: [2]int64{int64(stat.Mtim.Sec), int64(stat.Mtim.Nsec)}, IsWhole: isWhole || kind == syscall.S_IFSOCK || kind == syscall.S_IFIFO,
 	}
 	if kind != syscall.S_IFLNK {
 		entry.Attributes = attributesOf(name)

@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { createInterface } from "node:readline";
+import { once } from "node:events";
 import type { Duplex, Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import type Docker from "dockerode";
@@ -33,12 +33,16 @@ export interface ContainerSpec {
   pids: number;
   /** An OCI runtime that the engine knows, such as `runsc`. */
   runtime?: string;
+  /** Whether that runtime, or else the default one, is gVisor. */
+  isGvisor?: boolean;
   /** Whether it joins the engine's default network. Otherwise it has none. */
   bridged?: boolean;
   /** With these, its root is read-only, and they are folders in memory. */
   writable?: string[];
   /** A folder in memory, for root alone. */
   scratch?: string;
+  /** Called once it exists, and before it starts. */
+  prepare?(id: string): Promise<void>;
   /** @internal Settings that override the ones above, for the containers of the direct backend. */
   overrides?: Docker.HostConfig & { CgroupnsMode?: "private" };
 }
@@ -59,17 +63,19 @@ interface EngineFacts {
 const STARTS_AT_ONCE = 6;
 const REMOVALS_AT_ONCE = 4;
 const EXIT_PATIENCE_MS = 3000;
-const KILLED = 137;
 const UNKNOWN_RUNTIME = /(unknown|invalid) runtime/i;
 
 export class Containers {
   readonly #docker: Docker;
   readonly #engine: EngineFacts;
+  /** The default one. */
+  readonly #runtime: string;
   readonly #starts = pLimit(STARTS_AT_ONCE);
   readonly #removals = pLimit(REMOVALS_AT_ONCE);
 
   /** @internal */
-  constructor(docker: Docker, engine: EngineFacts) {
+  constructor(docker: Docker, engine: EngineFacts, runtime: string) {
+    this.#runtime = runtime;
     this.#docker = docker;
     this.#engine = engine;
   }
@@ -78,6 +84,7 @@ export class Containers {
   start(spec: ContainerSpec, signal?: AbortSignal): Promise<AttachedContainer> {
     return this.#starts(async () => {
       signal?.throwIfAborted();
+      this.#checkRuntime(spec);
       if (spec.bridged) await this.#requireBridge();
       const container = await engineCall(
         "create a container",
@@ -89,6 +96,7 @@ export class Containers {
       );
       let socket: Duplex | undefined;
       try {
+        await spec.prepare?.(container.id);
         // An empty body: the client would otherwise send these options down the container's stdin.
         const query = { stream: true, stdin: true, stdout: true, stderr: true };
         const attach = container.attach({ hijack: true, _query: query, _body: {} } as object);
@@ -105,6 +113,13 @@ export class Containers {
     });
   }
 
+  /** Podman would start the container with its default runtime, and say nothing. */
+  #checkRuntime({ runtime }: ContainerSpec): void {
+    if (this.#engine.product !== "Podman" || !runtime || runtime === this.#runtime) return;
+    const message = `Podman's API cannot choose a runtime, so environment.runtime cannot be ${runtime}. Remove that setting, or make ${runtime} Podman's default in place of ${this.#runtime}.`;
+    throw new ProctorError("bad_task", message);
+  }
+
   /** An engine without one would start the container with no network, and say nothing. */
   async #requireBridge(): Promise<void> {
     const networks = await engineCall("list networks", this.#docker.listNetworks());
@@ -116,6 +131,8 @@ export class Containers {
 
   #optionsOf(spec: ContainerSpec): Docker.ContainerCreateOptions {
     const { cpus, unenforced } = this.#engine;
+    // An engine may refuse a container with a limit that it cannot enforce. Zero is no limit.
+    const limit = (name: string, amount: number) => (unenforced.includes(name) ? 0 : amount);
     const body: Docker.ContainerCreateOptions = {
       Image: spec.image,
       Entrypoint: spec.entrypoint,
@@ -148,11 +165,14 @@ export class Containers {
         CapAdd: spec.capabilities,
         SecurityOpt: spec.allowsSetuid ? [] : ["no-new-privileges"],
         ShmSize: spec.shm,
-        // The engine refuses a limit on CPU that it cannot enforce, or that is above what it has.
-        NanoCpus: unenforced.includes("cpus") ? 0 : Math.round(Math.min(spec.cpus, cpus) * 1e9),
-        Memory: spec.memory,
-        MemorySwap: spec.memory,
-        PidsLimit: spec.pids,
+        // The engine refuses a limit above what it has, which would limit nothing anyway.
+        NanoCpus: limit("cpus", Math.round(Math.min(spec.cpus, cpus) * 1e9)),
+        Memory: limit("memory", spec.memory),
+        MemorySwap: limit("memory", spec.memory),
+        // The cgroup counts gVisor's own threads, and gVisor dies at that limit. Its kernel has to refuse a process first.
+        PidsLimit: limit("pids", spec.isGvisor && spec.pids > 0 ? 4 * spec.pids + 256 : spec.pids),
+        ...(spec.isGvisor &&
+          spec.pids > 0 && { Ulimits: [{ Name: "nproc", Soft: spec.pids, Hard: spec.pids }] }),
         Runtime: spec.runtime,
         ...(spec.scratch && { Tmpfs: { [spec.scratch]: "mode=0700,nosuid,nodev" } }),
         ...(spec.writable && {
@@ -208,49 +228,39 @@ export class Containers {
     return ((await engineCall("measure a container", inspecting)) as { SizeRw?: number }).SizeRw ?? 0;
   }
 
-  /** Whether the engine sees a file among a container's own. */
-  async hasFile(id: string, path: string): Promise<boolean> {
-    const changes = await engineCall("list a container's changes", this.#docker.getContainer(id).changes());
-    return (changes as { Path: string }[] | null)?.some(({ Path }) => Path === path) ?? false;
+  /** Unpacks a tar in a folder of a container. */
+  async unpack(id: string, path: string, archive: Readable): Promise<void> {
+    // Podman would otherwise give every file to the image's user.
+    await engineCall(
+      `write to ${path}`,
+      this.#docker.getContainer(id).putArchive(archive, { path, copyUIDGID: false }),
+    );
   }
 
-  /** The kernel counts periods only for a cgroup that has a quota. Podman does not report them. */
-  async hasCpuQuota(id: string): Promise<boolean> {
-    const stats = await this.#docker
-      .getContainer(id)
-      .stats({ stream: false })
-      .catch(() => undefined);
-    return Boolean(stats?.cpu_stats?.throttling_data?.periods);
+  /** Starts a program as root in a container, and waits for its first output. Disposing of it ends its input. */
+  async holdProgram(id: string, argv: string[]): Promise<AsyncDisposable> {
+    const streams = { AttachStdin: true, AttachStdout: true, AttachStderr: true };
+    const start = async () => {
+      const exec = await this.#docker.getContainer(id).exec({ ...streams, Cmd: argv, User: "0:0" });
+      return exec.start({ hijack: true, stdin: true });
+    };
+    const socket = await engineCall(`start ${argv.join(" ")}`, start());
+    const ended = once(socket, "end").catch(() => {});
+    await Promise.race([ended, once(socket, "data").catch(() => {})]);
+    return {
+      async [Symbol.asyncDispose]() {
+        socket.on("error", () => {}).end();
+        await Promise.race([ended, sleep(EXIT_PATIENCE_MS, undefined, { ref: false })]);
+        socket.destroy();
+      },
+    };
   }
 
-  /** For a container that has just ended: its exit status, and whether it had run out of memory. */
-  async ending(id: string): Promise<{ status?: number; isOutOfMemory: boolean }> {
-    const filters = { container: [id], event: ["oom", "die"] };
-    const abortSignal = AbortSignal.timeout(EXIT_PATIENCE_MS);
-    // The engine replays its latest events, and then sends new ones.
-    const input = await this.#docker.getEvents({ since: 1, filters, abortSignal });
-    const ending: { status?: number; isOutOfMemory: boolean } = { isOutOfMemory: false };
-    try {
-      for await (const line of createInterface({ input })) {
-        const { Action, Actor } = JSON.parse(line);
-        if (Action === "oom") ending.isOutOfMemory = true;
-        else ending.status = Number(Actor.Attributes.exitCode);
-        // The two events come in either order, and only a kill can be for memory.
-        if (ending.status !== undefined && (ending.status !== KILLED || ending.isOutOfMemory)) break;
-      }
-    } catch (error) {
-      if (!abortSignal.aborted) throw error;
-    } finally {
-      (input as Readable).destroy();
-    }
-    return ending;
-  }
-
-  /** Makes an image of a container's files, but for its mounts. The container is paused meanwhile. */
-  async commit(id: string): Promise<{ id: string; name: string }> {
+  /** Makes an image of a container's files, but for its mounts. The container is paused meanwhile, unless `pause` is off. */
+  async commit(id: string, { pause = true } = {}): Promise<{ id: string; name: string }> {
     const [repo, tag] = ["proctor/snapshot", randomBytes(12).toString("hex")];
     const request = {
-      _query: { container: id, repo, tag, pause: true },
+      _query: { container: id, repo, tag, pause },
       _body: { Labels: ownedLabels({ [SNAPSHOT]: tag }) },
     };
     const made = await engineCall("take a snapshot", this.#docker.getContainer(id).commit(request));
@@ -272,9 +282,7 @@ export class Containers {
       }),
     );
     try {
-      // Podman would otherwise give every file to the image's user.
-      if (typeof content !== "string")
-        await engineCall("fill a volume", copier.putArchive(content, { path, copyUIDGID: false }));
+      if (typeof content !== "string") await this.unpack(copier.id, path, content);
     } finally {
       await this.remove(copier.id);
     }

@@ -12,6 +12,7 @@ const CPU_QUOTA = 100_000;
 export function obstacleOn({ confinement: { options, runtime }, info }: Engine): string | undefined {
   const has = (pattern: RegExp) => options.some((option) => pattern.test(option));
   if (has(/^name=rootless/)) return "the engine is rootless";
+  if (info.product === "Podman") return "Podman's API cannot be given the holder's seccomp profile";
   if (has(/^name=userns/)) return "the engine remaps users, which sandboxes in a holder would not get";
   if (has(/^name=selinux/)) return "the engine uses SELinux, which sandboxes in a holder would not get";
   if (has(/^name=seccomp,profile=(?!(default|builtin|unconfined)$)/))
