@@ -85,7 +85,7 @@ export class Runs {
   create(
     id: string,
     spec: object,
-    rollouts: Iterable<Rollout>,
+    rollouts: Rollout[] | Iterable<Rollout>,
     key?: string,
     token?: string,
   ): Promise<boolean> {

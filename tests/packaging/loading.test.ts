@@ -61,6 +61,7 @@ test("the client loads no code for Docker or a database", async () => {
   expect(packages).toEqual(["eventsource-parser", "zod"]);
   expect(own.filter((name) => /^(engine|image|store|dispatch|api)\//.test(name))).toEqual([
     "engine/image-name",
+    "engine/platform",
   ]);
 });
 
