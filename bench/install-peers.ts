@@ -68,9 +68,9 @@ async function findPython(host: Host, cache: string): Promise<string> {
 }
 
 /** The variables with which `docker compose` works. The user's own Docker configuration is left unchanged. */
-async function composeVariables(host: Host, cache: string): Promise<NodeJS.ProcessEnv> {
+export async function composeVariables(host: Host): Promise<NodeJS.ProcessEnv> {
   if (await succeeds("docker", ["compose", "version"])) return {};
-  const folder = join(cache, "compose");
+  const folder = join(stateFolder(host), "bench", "compose");
   await cached(folder, async () => {
     await installFromCondaForge(host, folder, "docker-compose");
     await mkdir(join(folder, "cli-plugins"));
@@ -87,7 +87,7 @@ export async function installPeer({ host, info }: Engine, name: keyof typeof PEE
   const client = name === "schemathesis" ? [] : [`${packagePath("clients/python")}[${name}]`];
   await run(join(venv, "bin/pip"), ["install", "--quiet", ...PEERS[name], ...client]);
   const usual = {
-    ...(await composeVariables(host, cache)),
+    ...(await composeVariables(host)),
     DOCKER_HOST: info.host,
     HARBOR_TELEMETRY: "0",
     // LiteLLM otherwise downloads a price list whenever it is imported.

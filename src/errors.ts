@@ -86,5 +86,10 @@ export function failureOf(error: unknown): Failure {
   if (error instanceof Error && "suppressed" in error) return failureOf(error.suppressed);
   if (error instanceof ProctorError) return { code: error.code, blame: error.blame, message: error.message };
   if (error instanceof Error && error.name === "AbortError") return failure("cancelled", "Cancelled.");
+  if (/^SQLITE_(CORRUPT|NOTADB|IOERR)/.test(codeOf(error) ?? ""))
+    return failure(
+      "store_failed",
+      `The store (proctor.db in the data folder) is damaged or unreadable: ${messageOf(error)}.`,
+    );
   return failure("internal", messageOf(error));
 }

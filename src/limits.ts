@@ -22,6 +22,12 @@ export const LIMITS = {
   pathDepth: 100,
   pathBytes: 3 * KiB,
   nesting: 32,
+  /** Of the JSON of any request. It has room for a tool's schema inside a run's settings. */
+  requestNesting: 128,
+  /** In one YAML file. */
+  yamlAliases: 1000,
+  /** The uploaded tasks that a server keeps in memory. It reads the others from the store again. */
+  heldTasks: { count: 16, bytes: 256 * MiB },
   /** Of each of stdout and stderr: half from the head and half from the tail. */
   output: 1 * MiB,
   /** One argument or variable. Linux allows no more. */
@@ -111,4 +117,21 @@ export function formatTreeLimits({ files, bytes }: TreeLimits): string {
 export function nestsTooDeep(value: unknown, room: number = LIMITS.nesting): boolean {
   if (typeof value !== "object" || value === null) return false;
   return room === 0 || Object.values(value).some((child) => nestsTooDeep(child, room - 1));
+}
+
+const [QUOTE, BACKSLASH, OPEN_LIST, CLOSE_LIST, OPEN_MAP, CLOSE_MAP] = [...'"\\[]{}'].map((each) =>
+  each.charCodeAt(0),
+);
+
+/** Checks JSON before it is parsed, because parsing millions of open brackets takes hundreds of megabytes. */
+export function jsonNestsDeeperThan(limit: number, json: Uint8Array): boolean {
+  let [depth, isInText] = [0, false];
+  for (let index = 0; index < json.length; index++) {
+    const byte = json[index];
+    if (byte === QUOTE) isInText = !isInText;
+    else if (isInText) index += byte === BACKSLASH ? 1 : 0;
+    else if (byte === CLOSE_LIST || byte === CLOSE_MAP) depth--;
+    else if ((byte === OPEN_LIST || byte === OPEN_MAP) && ++depth > limit) return true;
+  }
+  return false;
 }

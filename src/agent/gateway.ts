@@ -116,7 +116,7 @@ export class Gateway implements Disposable {
     if (!route || !access)
       return reply.refuse(404, "The gateway forwards only requests to the run's models.");
     const given = JSON.parse(String(await buffer(upTo(LIMITS.modelRequest, request, "The request"))));
-    if (nestsTooDeep(given, 4 * LIMITS.nesting)) return reply.refuse(400, "The request nests too deep.");
+    if (nestsTooDeep(given, LIMITS.requestNesting)) return reply.refuse(400, "The request nests too deep.");
     const model = route.model ?? String(given.model);
     if (!model.includes(allowed)) return reply.refuse(400, `This run's model is ${allowed}.`);
     const stop = context.budget.isSpent

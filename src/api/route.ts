@@ -8,7 +8,7 @@ import { z } from "zod";
 import { decodeText } from "../decode-text.js";
 import { messageOf, ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
-import { LIMITS } from "../limits.js";
+import { jsonNestsDeeperThan, LIMITS } from "../limits.js";
 import { upTo } from "../sandbox/files.js";
 import type { Caller } from "../store/tokens.js";
 import { ErrorBody } from "./error-response.js";
@@ -75,6 +75,8 @@ async function readJson(call: Call): Promise<unknown> {
   const bytes = isSmall
     ? Buffer.from(await call.req.arrayBuffer())
     : await buffer(upTo(LIMITS.jsonBody, bodyOf(call), "The request"));
+  if (jsonNestsDeeperThan(LIMITS.requestNesting, bytes))
+    throw new ProctorError("too_large", `The request nests more than ${LIMITS.requestNesting} deep.`);
   try {
     return JSON.parse(decodeText(bytes, "body").trim() || "{}");
   } catch (error) {

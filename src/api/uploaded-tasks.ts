@@ -4,16 +4,23 @@ import { LIMITS } from "../limits.js";
 import type { Store } from "../store/store.js";
 import type { Task } from "../task/task.js";
 import { readArchive } from "../tree/read-archive.js";
+import type { Tree } from "../tree/tree.js";
 
-/** How many tasks stay in memory. The rest are read from the store when asked for. */
-const HELD = 16;
+interface Held {
+  task: Promise<Task>;
+  bytes: number;
+}
+
+const bytesOf = (files: Tree) =>
+  files.reduce((sum, entry) => sum + (entry.type === "file" ? entry.size : 0), 0);
 
 const missing = (id: string) =>
   new ProctorError("not_found", `There is no task ${id}. Upload it to POST /v1/tasks first.`);
 
 /** The tasks that came over HTTP. Their files are never written to this machine's file system. */
 export class UploadedTasks {
-  readonly #recent = new Map<string, Promise<Task>>();
+  /** The least recently used comes first. A task's size is 0 until it is loaded. */
+  readonly #recent = new Map<string, Held>();
 
   constructor(private readonly store: Store) {}
 
@@ -21,7 +28,7 @@ export class UploadedTasks {
     const files = await readArchive(archive, LIMITS.upload);
     const task = await taskFromArchive(files);
     await this.store.saveTask(task.id, task.name, files, token);
-    return this.#hold(task.id, Promise.resolve(task));
+    return this.#hold(task.id, { task: Promise.resolve(task), bytes: bytesOf(files) });
   }
 
   /** A named token has only those that it uploaded itself. */
@@ -30,17 +37,32 @@ export class UploadedTasks {
     return this.#hold(id, this.#recent.get(id) ?? this.#load(id));
   }
 
-  async #load(id: string): Promise<Task> {
-    const files = await this.store.taskFiles(id);
-    if (!files) throw missing(id);
-    return taskFromArchive(files);
+  #load(id: string): Held {
+    const task = this.store.taskFiles(id).then((files) => {
+      if (!files) throw missing(id);
+      held.bytes = bytesOf(files);
+      this.#trim();
+      return taskFromArchive(files);
+    });
+    task.catch(() => this.#recent.delete(id));
+    const held = { task, bytes: 0 };
+    return held;
   }
 
-  #hold(id: string, task: Promise<Task>): Promise<Task> {
+  #hold(id: string, held: Held): Promise<Task> {
     this.#recent.delete(id);
-    this.#recent.set(id, task);
-    task.catch(() => this.#recent.delete(id));
-    for (const old of [...this.#recent.keys()].slice(0, -HELD)) this.#recent.delete(old);
-    return task;
+    this.#recent.set(id, held);
+    this.#trim();
+    return held.task;
+  }
+
+  /** The latest task always stays, however large it is, because its rollouts ask for it again and again. */
+  #trim(): void {
+    let bytes = 0;
+    for (const [index, [id, held]] of [...this.#recent].reverse().entries()) {
+      bytes += held.bytes;
+      if (index > 0 && (index >= LIMITS.heldTasks.count || bytes > LIMITS.heldTasks.bytes))
+        this.#recent.delete(id);
+    }
   }
 }

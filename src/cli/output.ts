@@ -13,7 +13,12 @@ export function print(text: string): void {
 }
 
 export function printJson(value: unknown): void {
-  process.stdout.write(`${JSON.stringify(value, null, 2)}\n`);
+  // JSON leaves the control codes above ASCII as they are, and some terminals obey them.
+  const escaped = JSON.stringify(value ?? null, null, 2).replace(
+    /[\x7f-\x9f]/g,
+    (code) => `\\u00${code.charCodeAt(0).toString(16)}`,
+  );
+  process.stdout.write(`${escaped}\n`);
 }
 
 /** Progress, warnings and errors go to stderr, so that stdout holds only the result. */

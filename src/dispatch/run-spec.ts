@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { type AgentSpec, type ChosenAgent, chooseAgent, isAgentObject } from "../agent/spec.js";
 import { ProctorError } from "../errors.js";
-import { LIMITS } from "../limits.js";
+import { LIMITS, nestsTooDeep } from "../limits.js";
 import { newId } from "../new-id.js";
 import type { SandboxTaskPlan } from "../plan/task-plan.js";
 import type { Rollout } from "../store/records.js";
@@ -9,7 +9,7 @@ import { Seconds } from "../task/fields.js";
 import { rowName } from "../task/rows/choose-row.js";
 import type { StoredTask } from "../task/stored-task.js";
 import { passingScore, type Task } from "../task/task.js";
-import { combinationsOf, type Variant } from "../variants.js";
+import { combinationsOf, countCombinations, type Variant } from "../variants.js";
 import { AgentFailures, type Scoring } from "./counted-scores.js";
 
 const Fields = z.record(z.string(), z.unknown());
@@ -111,16 +111,18 @@ export function groupsOf(
   env: NodeJS.ProcessEnv | undefined,
 ): RolloutGroup[] {
   if (tasks.length === 0) throw new ProctorError("bad_request", "A run needs at least one task.");
-  const variants = variantsOf(settings);
-  const agents = tasks.reduce(
-    (count, { task }) => count + task.config.agents.count * (task.rows?.count ?? 1),
-    0,
-  );
-  if (!settings.regrade && agents * variants.length * settings.repeat > LIMITS.rolloutsPerRun)
+  if (nestsTooDeep(settings.variants))
+    throw new ProctorError("too_large", `The variants may nest ${LIMITS.nesting} deep at most.`);
+  const count = Array.isArray(settings.variants)
+    ? settings.variants.length
+    : countCombinations(settings.variants);
+  const agents = tasks.reduce((sum, { task }) => sum + task.config.agents.count * (task.rows?.count ?? 1), 0);
+  if (!settings.regrade && agents * count * settings.repeat > LIMITS.rolloutsPerRun)
     throw new ProctorError(
       "too_large",
       `A run has at most ${LIMITS.rolloutsPerRun.toLocaleString("en")} rollouts.`,
     );
+  const variants = variantsOf(settings);
   if (variants.some((variant) => JSON.stringify(variant).length > LIMITS.variant))
     throw new ProctorError("too_large", "A variant must be under 16 KiB as JSON.");
   return tasks.flatMap((compiled) =>

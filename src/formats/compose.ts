@@ -1,5 +1,5 @@
 import { posix } from "node:path";
-import { parse, stringify } from "yaml";
+import { stringify } from "yaml";
 import { COMPOSE_SETTINGS } from "../compose-settings.js";
 import { type BuildContext, buildContext, readContext } from "../dispatch/build-context.js";
 import { type BuiltCompose, type ComposeOptions, ComposeSettings } from "../dispatch/compose-options.js";
@@ -10,7 +10,7 @@ import { resolveImage } from "../image/base-image.js";
 import type { Builder, Image } from "../image/build-image.js";
 import { addLayer } from "../image/layer.js";
 import { isMap } from "../is-map.js";
-import { LIMITS, nestsTooDeep } from "../limits.js";
+import { readYaml } from "../read-yaml.js";
 import { HostVariables } from "../task/host-grants.js";
 import { type Build, MAIN, ServiceSettings } from "../task/service-settings.js";
 import { TaskFiles } from "../task/task-files.js";
@@ -55,11 +55,9 @@ function merged(earlier: unknown, later: unknown, key = ""): unknown {
 
 function parsed(text: string): unknown {
   try {
-    const data = parse(text, { merge: true, maxAliasCount: 100, logLevel: "error" });
-    if (nestsTooDeep(data)) throw new Error(`lists and maps may nest ${LIMITS.nesting} deep at most.`);
-    return data ?? {};
+    return readYaml(text).data ?? {};
   } catch (error) {
-    throw new ProctorError("bad_request", `The compose file is not valid YAML: ${messageOf(error)}`);
+    throw new ProctorError("bad_request", `The compose file cannot be read: ${messageOf(error)}`);
   }
 }
 

@@ -2,6 +2,7 @@ import { readdir, realpath, stat } from "node:fs/promises";
 import { join, posix } from "node:path";
 import { ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
+import { nearMisses } from "../task/near-miss.js";
 import { pathMatcher } from "../task/protection.js";
 import type { ListLoader } from "./format.js";
 import { FORMATS } from "./index.js";
@@ -35,12 +36,16 @@ export async function findTasks(root: string): Promise<string[]> {
       const real = await realpath(join(root, folder));
       if (seen.has(real) || depth === deepest) return;
       seen.add(real);
-      for (const entry of entries.filter(({ name }) => !/^(\.|node_modules$)/.test(name))) {
+      const earlier = found.length;
+      for (const entry of entries.filter(({ name }) => !/^(\.|(node_modules|__MACOSX)$)/.test(name))) {
         const path = posix.join(folder, entry.name);
         const kind = entry.isSymbolicLink() ? await stat(join(root, path)).catch(() => entry) : entry;
         if (kind.isDirectory()) await walk(path, depth + 1);
         else if (kind.isFile() && (await listLoaderOf(join(root, path)))) found.push(path);
       }
+      // A folder with a task.yml is listed too, so that loading reports it instead of shortening the dataset.
+      const names = entries.map(({ name }) => name);
+      if (found.length === earlier && nearMisses(names, TASK_FILES).length > 0) found.push(folder);
     }
     if (Math.max(found.length, seen.size) > most)
       throw new ProctorError(

@@ -5,6 +5,7 @@ import pLimit from "p-limit";
 import { contentHash } from "../content-hash.js";
 import { messageOf, ProctorError } from "../errors.js";
 import { LIMITS } from "../limits.js";
+import { nearMisses } from "../task/near-miss.js";
 import { chooseRow } from "../task/rows/choose-row.js";
 import { isRowsFile } from "../task/rows/read-rows.js";
 import type { Task } from "../task/task.js";
@@ -59,6 +60,12 @@ async function loadFrom(path: string, options: LoadOptions): Promise<Task[]> {
   const found = about.isDirectory() ? await findTasks(path) : listLoaderByName(path) ? [""] : [];
   if (found.length === 0 && isRowsFile(path))
     throw new ProctorError("bad_task", `${path} is not a task. ${ABOUT_ROWS}`);
+  if (found.length === 0 && !about.isDirectory()) {
+    const [misnamed] = nearMisses([basename(path)], TASK_FILES);
+    if (misnamed) throw new ProctorError("bad_task", `${path} must be named ${misnamed.meant}.`);
+    if (/\.(zip|tar|tgz|gz)$/i.test(path))
+      throw new ProctorError("bad_task", `${path} is an archive. Unpack it, and name its folder.`);
+  }
   if (found.length === 0) {
     const problem = `has no ${TASK_FILES.join(" or ")}, and no task in it. \`proctor init\` makes a task to start from`;
     throw new ProctorError("bad_task", `${path} ${problem}.`);
@@ -142,7 +149,8 @@ export function taskFromArchive(entries: Tree, options: LoadOptions = {}): Promi
   const tree = completed(
     entries.filter(({ path }) => !isWithin(path, GIT_FOLDER) && !path.split("/").some(isNoise)),
   );
-  const [only, ...others] = tree.filter(({ path }) => !path.includes("/"));
+  // Its Finder leaves these two beside the folder.
+  const [only, ...others] = tree.filter(({ path }) => !/\/|^(\.DS_Store|__MACOSX)$/.test(path));
   const top = only?.type === "folder" && others.length === 0 ? only.path : undefined;
   return taskFromFiles(new TaskFiles(top ? subtree(tree, top) : tree, ""), top ?? "task", options);
 }
@@ -152,6 +160,12 @@ async function folderLoaderOf(files: TaskFiles, options: LoadOptions): Promise<F
   for (const { folder } of FORMATS)
     if (folder && files.has(folder.marker) && ((await folder.matches?.(files, options)) ?? true))
       return folder;
+  const [misnamed] = nearMisses(
+    files.tree.map(({ path }) => path),
+    TASK_FILES.filter((name) => !files.has(name)),
+  );
+  if (misnamed)
+    throw new ProctorError("bad_task", `${files.nameOf(misnamed.path)} must be named ${misnamed.meant}.`);
   const where = files.folder || "the archive";
   throw new ProctorError("bad_task", `There is no ${TASK_FILES.join(" or ")} at the top of ${where}.`);
 }

@@ -1,16 +1,17 @@
 import { Readable } from "node:stream";
-import { promisify } from "node:util";
-import { gzip } from "node:zlib";
+import { pipeline } from "node:stream/promises";
+import { createGzip } from "node:zlib";
 import { sql } from "kysely";
 import { allBytes } from "../bytes.js";
-import { LIMITS, MiB } from "../limits.js";
+import { KiB, LIMITS, MiB } from "../limits.js";
 import { packTree } from "../tree/pack-tree.js";
 import { readArchive } from "../tree/read-archive.js";
 import type { Tree } from "../tree/tree.js";
 import type { Db } from "./database.js";
 
-export async function blobOf(tree: Tree): Promise<Buffer> {
-  return promisify(gzip)(await allBytes(packTree(tree)), { level: 1 });
+/** The tar is compressed as it is made, so only the result is held in memory. */
+export function blobOf(tree: Tree): Promise<Buffer> {
+  return pipeline(packTree(tree), createGzip({ level: 1, chunkSize: 256 * KiB }), allBytes);
 }
 
 /** Postgres sends bytes as text, and a string of Node's cannot hold the largest archives. */

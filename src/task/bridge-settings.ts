@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { filled, ImageName, numeric, or, Resources, Seconds, text, UserName, Variables } from "./fields.js";
+import { duration, filled, ImageName, or, Resources, Seconds, text, UserName, Variables } from "./fields.js";
 import { Network } from "./network.js";
 
 /** Which of a server's tools are offered, and by what names. */
@@ -26,7 +26,9 @@ export const BridgeSettings = z.strictObject({
   ...Resources.shape,
   alias: filled.optional().describe("Its name among several servers. The default is the image's."),
   ...ToolChoice.shape,
-  startTimeout: or(numeric(Seconds.min(0.01)), 60).describe("Seconds for the server to answer `initialize`."),
-  timeout: or(numeric(Seconds), 600).describe("Seconds for any other request; 0 for no limit."),
+  startTimeout: or(duration(Seconds.min(0.01)), 60).describe(
+    "Seconds for the server to answer `initialize`.",
+  ),
+  timeout: or(duration(), 600).describe("Seconds for any other request; 0 for no limit."),
 });
 export type BridgeSettings = z.output<typeof BridgeSettings>;

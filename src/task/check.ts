@@ -1,5 +1,5 @@
 import { z } from "zod";
-import { filled, insidePath, numeric, Seconds, ShellLine } from "./fields.js";
+import { duration, filled, insidePath, numeric, ShellLine } from "./fields.js";
 import { Pattern } from "./pattern.js";
 import { Placeholder } from "./rows/template.js";
 
@@ -8,7 +8,7 @@ const listOf = <T extends z.ZodType>(schema: T) =>
   z.preprocess((value) => (Placeholder.safeParse(value).success ? [value] : value), schema);
 const texts = listOf(z.array(filled).min(1));
 const criterion = z.union(
-  [filled, z.tuple([filled, z.number()])],
+  [filled, z.tuple([filled, numeric(z.number())])],
   "must be a requirement, or a list of a requirement and its weight",
 );
 
@@ -53,7 +53,7 @@ const Leaf = z
     weight: numeric(z.number()),
     file: insidePath,
     cwd: insidePath,
-    timeout: numeric(Seconds),
+    timeout: duration(),
     normalize: z.boolean(),
     case_sensitive: z.boolean(),
     tolerance: numeric(z.number().min(0)),

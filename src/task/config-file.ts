@@ -1,9 +1,12 @@
-import { type Document, isMap, isScalar, isSeq, LineCounter, type Node, parse, parseDocument } from "yaml";
+import { type Document, isMap, isScalar, isSeq, type Node } from "yaml";
 import { decodeText } from "../decode-text.js";
 import { messageOf, ProctorError } from "../errors.js";
-import { explainIssue, fieldName } from "../explain-issue.js";
+import { fieldName } from "../explain-issue.js";
 import { LIMITS, nestsTooDeep } from "../limits.js";
+import { oddSpaceIn, withOddSpace } from "../odd-spaces.js";
+import { readYaml, readYamlFile, type Yaml } from "../read-yaml.js";
 import { TaskConfig } from "./config.js";
+import { parseKeepingText } from "./typed-text.js";
 import { unknownKeys } from "./unknown-keys.js";
 
 export interface ConfigFile {
@@ -17,7 +20,7 @@ type Data = Record<string, unknown>;
 const isData = (value: unknown): value is Data => typeof value === "object" && value !== null;
 
 /** Applies one `key.path=value`, and gives the path. */
-function override(data: Data, setting: string): string[] {
+function override(data: Data, setting: string, reading: (value: Yaml) => unknown): string[] {
   const refuse = (why: string) => new ProctorError("bad_request", `--set ${setting}: ${why}`);
   const [, name, value = ""] = /^([^=]+)=(.*)$/s.exec(setting) ?? [];
   const path = name?.trim().split(".") ?? [""];
@@ -30,9 +33,9 @@ function override(data: Data, setting: string): string[] {
     parent = parent[key] = structuredClone(child);
   }
   try {
-    parent[path.at(-1) as string] = parse(value, { prettyErrors: false });
+    parent[path.at(-1) as string] = reading(readYaml(value));
   } catch (error) {
-    throw refuse(`the value is not YAML: ${messageOf(error)}`);
+    throw refuse(messageOf(error));
   }
   return path;
 }
@@ -59,22 +62,21 @@ export function parseConfigFile(
   name: string,
   settings: readonly string[] = [],
 ): ConfigFile {
-  const lineCounter = new LineCounter();
-  const document = parseDocument(decodeText(bytes, name), { lineCounter, merge: true, prettyErrors: false });
-  const at = (offset: number) => `${name}:${lineCounter.linePos(offset).line}`;
-  const refuse = (message: string) => new ProctorError("bad_task", message);
+  const source = decodeText(bytes, name);
+  const yaml = readYamlFile(source, name);
+  const { document } = yaml;
+  const at = (offset: number) => `${name}:${yaml.lineAt(offset)}`;
+  const refuse = (message: string) => new ProctorError("bad_task", withOddSpace(message, source));
 
-  const [syntax] = document.errors;
-  if (syntax) throw refuse(`${at(syntax.pos[0])}: this is not valid YAML: ${syntax.message}`);
-  let data: unknown;
-  try {
-    data = document.toJS({ maxAliasCount: 100 }) ?? {};
-  } catch (error) {
-    throw refuse(`${at(0)}: this is not valid YAML: ${messageOf(error)}`);
-  }
+  const data = yaml.data ?? {};
   if (!isData(data) || Array.isArray(data))
     throw refuse(`${at(0)}: the file must be a map, starting with \`task:\`.`);
-  const overridden = settings.map((setting) => ({ setting, path: override(data, setting) }));
+  const overridden = settings.map((setting) => ({
+    setting,
+    path: override(data, setting, (value) => value.data),
+  }));
+  const asTyped = (yaml.data ? yaml.asTyped() : {}) as Data;
+  for (const setting of settings) override(asTyped, setting, (value) => value.asTyped());
   if (nestsTooDeep(data)) throw refuse(`${at(0)}: lists and maps may nest ${LIMITS.nesting} deep at most.`);
 
   const about: ConfigFile["about"] = (path, complaint) => {
@@ -86,8 +88,15 @@ export function parseConfigFile(
   const warnings = unknownKeys(data).map(({ path, nearest }) =>
     about(path, `is not a known key, and is ignored. The nearest is ${nearest}.`),
   );
-  const parsed = TaskConfig.safeParse(data, { error: explainIssue });
-  if (parsed.success) return { config: parsed.data, warnings, about };
+  const parsed = parseKeepingText(TaskConfig, data, asTyped);
+  if (parsed.success) {
+    const oddSpace = warnings.length > 0 && oddSpaceIn(source);
+    return {
+      config: parsed.data,
+      warnings: oddSpace ? [...warnings, `${name}: ${oddSpace}`] : warnings,
+      about,
+    };
+  }
   // A misspelt key is the usual reason why a required one is missing.
   const problems = parsed.error.issues.map(({ path, message }) => about(path, `${message}.`));
   throw refuse([...problems.slice(0, 20), ...warnings.slice(0, 20)].join("\n"));

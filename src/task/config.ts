@@ -3,6 +3,7 @@ import { GradingMode, Isolation } from "../store/records.js";
 import { BridgeSettings } from "./bridge-settings.js";
 import { Check } from "./check.js";
 import {
+  duration,
   filled,
   ImageName,
   insidePath,
@@ -28,7 +29,7 @@ const Environment = z.object({
   user: maybe(UserName),
   ...Resources.shape,
   storage: or(memory, "10g"),
-  build_timeout: or(numeric(Seconds.min(1)), 1800),
+  build_timeout: or(duration(Seconds.min(1)), 1800),
   network: or(Network, "none"),
   reuse: or(z.boolean(), false),
   tools: or(z.array(BridgeSettings).max(16), []),
@@ -79,7 +80,7 @@ const Grader = z.object({
   live: or(z.boolean(), false),
   network: maybe(Network),
   reward: maybe(filled),
-  timeout: or(numeric(Seconds), 300),
+  timeout: or(duration(), 300),
   direction: or(z.enum(["maximize", "minimize"]), "maximize"),
   failure_score: maybe(numeric(z.number())),
   args: or(z.record(z.string(), z.unknown()), {}),
@@ -98,7 +99,7 @@ const Agents = z.object({
   runtime: maybe(filled),
   model: maybe(filled),
   count: or(numeric(z.int().min(1).max(64)), 1),
-  timeout: or(numeric(Seconds), 1200),
+  timeout: or(duration(), 1200),
   max_attempts: or(numeric(z.int().min(0).max(100_000)), 1000),
   target_score: maybe(numeric(z.number())),
 });

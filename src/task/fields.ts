@@ -3,6 +3,7 @@ import { z } from "zod";
 import { isImageName } from "../engine/image-name.js";
 import { parsePlatform } from "../engine/platform.js";
 import { GiB, KiB, LIMITS, MiB } from "../limits.js";
+import { secondsOf } from "./duration.js";
 
 /** YAML leaves a key with nothing after it as null, which means the same as leaving it out. */
 export const or = <T extends z.ZodType>(schema: T, fallback: unknown) =>
@@ -10,14 +11,13 @@ export const or = <T extends z.ZodType>(schema: T, fallback: unknown) =>
 export const maybe = <T extends z.ZodType>(schema: T) =>
   z.preprocess((value) => value ?? undefined, schema.optional());
 
+const NUMBER = /^\s*[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?\s*$/i;
+
 /** A number, quoted or not. */
 export const numeric = <T extends z.ZodType<number>>(schema: T) =>
-  z.preprocess(
-    (value) => (typeof value === "string" && /^\s*-?\d+(\.\d+)?\s*$/.test(value) ? Number(value) : value),
-    schema,
-  );
+  z.preprocess((value) => (typeof value === "string" && NUMBER.test(value) ? Number(value) : value), schema);
 
-/** Text that YAML may have taken for a number, as in `name: 2048`. */
+/** Text that YAML may have taken for a number, as in `name: 2048`. `parseKeepingText` keeps its spelling. */
 export const text = z.preprocess((value) => (typeof value === "number" ? String(value) : value), z.string());
 export const filled = text.pipe(z.string().regex(/\S/, "must not be empty"));
 export const word = (pattern: RegExp, message: string) =>
@@ -36,6 +36,18 @@ export const ShellLine = z
   );
 
 export const Seconds = z.number().min(0).max(LIMITS.seconds);
+/** A number of seconds, or a duration with units such as `10m` or `1h 30m`. */
+export const duration = (schema: z.ZodNumber = Seconds) =>
+  z.preprocess((value, context) => {
+    if (typeof value !== "string") return value;
+    const seconds = NUMBER.test(value)
+      ? Number(value)
+      : secondsOf(value.replace(/(?<=[a-z]) +| +(?=[a-z])/g, ""));
+    if (seconds !== undefined) return seconds;
+    const message = `must be a number of seconds, or a duration such as 90s, 10m or 1h30m, not ${JSON.stringify(value.slice(0, 60))}`;
+    context.addIssue({ code: "custom", message });
+    return z.NEVER;
+  }, schema);
 export const ImageName = z
   .string()
   .trim()

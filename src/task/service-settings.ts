@@ -2,6 +2,7 @@ import { posix } from "node:path";
 import { z } from "zod";
 import { LIMITS } from "../limits.js";
 import {
+  duration,
   filled,
   ImageName,
   maybe,
@@ -9,7 +10,6 @@ import {
   or,
   Platform,
   Resources,
-  Seconds,
   ShellLine,
   text,
   UserName,
@@ -33,8 +33,8 @@ const Command = z.union([ShellLine, Argv.min(1)], "must be a line for the shell,
 
 export const Health = z.strictObject({
   command: Command,
-  timeout: or(numeric(Seconds), 30).describe("Seconds for one try."),
-  wait: or(numeric(Seconds), 60).describe("Seconds until a try that fails is the last."),
+  timeout: or(duration(), 30).describe("Seconds for one try."),
+  wait: or(duration(), 60).describe("Seconds until a try that fails is the last."),
 });
 export type Health = z.output<typeof Health>;
 

@@ -16,6 +16,7 @@ import {
   withPlainModes,
 } from "../tree/tree.js";
 import { withBuildChoices } from "./build-choices.js";
+import { nearMisses } from "./near-miss.js";
 import type { Build } from "./service-settings.js";
 
 /** A task's files as a loader of any format reads them. `folder` is empty for an upload. */
@@ -43,6 +44,40 @@ export class TaskFiles {
     const link = this.tree.find(({ type, path }) => type === "link" && paths.includes(path));
     if (link)
       throw new ProctorError("bad_task", `${this.nameOf(link.path)} is a link. Put a copy there instead.`);
+  }
+
+  /** Warns of each entry whose name is almost one of `expected`, and returns their paths. */
+  warnOfNearMisses(expected: readonly string[], among = this.tree): string[] {
+    const present = new Set(this.tree.map(({ path }) => path));
+    const found = nearMisses(
+      among.map(({ path }) => path),
+      expected.filter((path) => !present.has(path)),
+    );
+    for (const { path, meant } of found)
+      this.warnings.push(`${this.nameOf(path)} is ignored. Name it ${posix.basename(meant)}.`);
+    return found.map(({ path }) => path);
+  }
+
+  /** Warns of scripts that Linux cannot start, because a carriage return is part of their interpreter's name. */
+  async warnOfCrlfScripts(part: Tree): Promise<void> {
+    const scripts = part.filter(
+      (entry) =>
+        entry.type === "file" &&
+        entry.size <= LIMITS.taskFile &&
+        (entry.mode & 0o100 || entry.path.endsWith(".sh")),
+    );
+    const broken: string[] = [];
+    await pLimit(16).map(scripts, async (entry) => {
+      if (
+        entry.type === "file" &&
+        /^(\xef\xbb\xbf)?#!.*\r\n/.test((await contentOf(entry)).toString("latin1", 0, 512))
+      )
+        broken.push(entry.path);
+    });
+    for (const path of broken.sort().slice(0, 10))
+      this.warnings.push(
+        `${this.nameOf(path)} has Windows line endings (CRLF), so Linux cannot run it as a program. Save it with LF.`,
+      );
   }
 
   async bytes(path: string): Promise<Buffer | undefined> {

@@ -69,8 +69,10 @@ export interface ReadOptions {
 }
 
 async function* gunzippedIfNeeded(source: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
-  const start = await readHead(source, 2);
+  const start = await readHead(source, 4);
   const [{ head }, whole] = [start, rejoined(start)];
+  if (Buffer.from(head).toString("latin1", 0, 4) === "PK\x03\x04")
+    throw new ProctorError("bad_archive", "This is a zip file. Send a tar archive, plain or gzip.");
   const isGzip = head[0] === 0x1f && head[1] === 0x8b;
   // A failure of the source reaches the reader through the last stream.
   yield* isGzip ? connect(whole, createGunzip(), () => {}) : whole;

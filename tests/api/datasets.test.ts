@@ -31,3 +31,21 @@ test("a client grades, runs, regrades and compares rows, and another token reach
   ];
   expect(await Promise.allSettled(tries)).toMatchObject(tries.map(() => ({ reason: { code: "not_found" } })));
 });
+
+test("variants that nest too deep, or are too many, are refused by name", async () => {
+  const { id } = await admin.uploadTask(rowsFolder());
+  const post = async (variants: string) => {
+    const body = `{"tasks":["${id}"],"agent":"none","variants":${variants}}`;
+    const reply = await fetch(`${url}/v1/runs`, {
+      method: "POST",
+      headers: { authorization: "Bearer secret" },
+      body,
+    });
+    return `${reply.status} ${(await reply.json()).error.message}`;
+  };
+  const nested = (depth: number) => `{"a":${"[".repeat(depth)}${"]".repeat(depth)}}`;
+  expect(await post(nested(50))).toBe("413 The variants may nest 32 deep at most.");
+  expect(await post(nested(4_000_000))).toBe("413 The request nests more than 128 deep.");
+  const many = Object.fromEntries([..."abcdefghij"].map((key) => [key, [..."0123456789"]]));
+  expect(await post(JSON.stringify(many))).toMatch(/^413 A run has at most/);
+});

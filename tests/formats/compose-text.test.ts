@@ -1,8 +1,9 @@
 import { execFileSync } from "node:child_process";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { interpolate, portsOf, secondsOf, shellWords } from "../../src/formats/harbor/compose-text.js";
+import { interpolate, portsOf, shellWords } from "../../src/formats/harbor/compose-text.js";
 import { quoted } from "../../src/shell-quote.js";
+import { secondsOf } from "../../src/task/duration.js";
 
 const values = { SET: "value", EMPTY: "", NESTED: "$SET" };
 const lookup = { find: (name) => values[name], missing: () => "" };

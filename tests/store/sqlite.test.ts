@@ -97,3 +97,16 @@ test("a process that opens its store twice still sees what other processes write
   }
   for (const store of stores) await store.close();
 });
+
+test("a damaged page is the store's failure, and no bug", async () => {
+  const folder = folderOf();
+  const db = await openDatabase(folder);
+  const { rows } = await sql`select rootpage from sqlite_master where tbl_name = 'runs'`.execute(db);
+  await sql`pragma wal_checkpoint(truncate)`.execute(db);
+  const bytes = readFileSync(join(folder, "proctor.db"));
+  await db.destroy();
+  for (const { rootpage } of rows) bytes.fill(0xff, (rootpage - 1) * 4096, rootpage * 4096);
+  const { stderr } = await cli(["runs", "--data", folderOf({ "proctor.db": bytes })]);
+  expect(stderr).toContain("(proctor.db in the data folder) is damaged");
+  expect(stderr).not.toMatch(/^ +at /m);
+});

@@ -28,7 +28,10 @@ test("a legacy code page is refused with its line, not guessed at", () => {
 });
 
 test.each([
-  ["grader:\n  timeout: soon\n", 't/task.yaml:7: grader.timeout must be a number, not "soon".'],
+  [
+    "grader:\n  timeout: soon\n",
+    't/task.yaml:7: grader.timeout must be a number of seconds, or a duration such as 90s, 10m or 1h30m, not "soon".',
+  ],
   ["grader:\n  timeout: -1\n", "t/task.yaml:7: grader.timeout must be at least 0, not -1."],
   ["grader:\n  timeout: .inf\n", "t/task.yaml:7: grader.timeout must be a number, not Infinity."],
   ["grader:\n  direction: up\n", 't/task.yaml:7: grader.direction must be maximize or minimize, not "up".'],
@@ -104,4 +107,82 @@ test("whatever the file holds, the result is a config or an error that names the
       }
     }),
   );
+});
+
+const checkOf = (check: string, set = []) =>
+  parse(`${HEAD}grader:\n  checks:\n    - ${check}\n`, set).config.grader.checks[0];
+const spellings = fc.oneof(
+  fc.stringMatching(/^[+-]?\d{1,22}(\.\d{0,4})?(e[+-]?\d)?$/),
+  fc.constantFrom(
+    "3.10",
+    "02134",
+    "0x1F",
+    "0o17",
+    ".5",
+    ".inf",
+    ".NaN",
+    "true",
+    "False",
+    "TRUE",
+    "2024-01-02",
+    "1:30",
+  ),
+);
+
+test("a field of text keeps what was typed, in the file and in --set", () => {
+  fc.assert(
+    fc.property(spellings, (typed) => {
+      expect(checkOf(`exact_match: ${typed}`).exact_match).toBe(typed);
+      expect(checkOf(`contains_any: [${typed}, x]`).contains_any).toEqual([typed, "x"]);
+      expect(checkOf(`judge: [[${typed}, 1e0]]`).judge).toEqual([[typed, 1]]);
+      expect(checkOf("contains: x", [`grader.checks.0.contains=${typed}`]).contains).toBe(typed);
+      const services = `environment:\n  services:\n    db: { image: db, healthcheck: False, env: { A: ${typed} } }\n`;
+      expect(parse(HEAD + services).config.environment.services.db).toMatchObject({
+        env: { A: typed },
+        healthcheck: false,
+      });
+    }),
+  );
+});
+
+test("numbers and booleans stay so where the schema wants them, also through an alias", () => {
+  const { grader } = parse(
+    `${HEAD}grader:\n  live: True\n  args: { v: &v 3.10, on: TRUE }\n  checks:\n    - { contains: *v, weight: *v }\n    - { numeric_match: 1e3, tolerance: .5 }\n`,
+  ).config;
+  expect(grader).toMatchObject({
+    live: true,
+    args: { v: 3.1, on: true },
+    checks: [
+      { contains: "3.10", weight: 3.1 },
+      { numeric_match: 1000, tolerance: 0.5 },
+    ],
+  });
+  expect(() => parse(`${HEAD}grader:\n  live: 1.0\n`)).toThrow("grader.live must be true or false, not 1.");
+});
+
+test.each([
+  ["10m", 600],
+  ["1h 30m", 5400],
+  ["90 s", 90],
+  ['"45"', 45],
+  ["0.50", 0.5],
+])("a timeout of %s is %d seconds", (typed, seconds) => {
+  expect(parse(`${HEAD}grader:\n  timeout: ${typed}\n`).config.grader.timeout).toBe(seconds);
+});
+
+test("a no-break space is named, in an error or in a warning", () => {
+  const hint = "Line 7 has a no-break space (U+00A0)";
+  expect(() => parse(`${HEAD}grader:\n  timeout:\u00a05\n`)).toThrow(hint);
+  expect(parse(`${HEAD}grader:\n\u00a0\u00a0timeout: 5\n`).warnings.join()).toContain(hint);
+  expect(parse(`${HEAD}    Note:\u00a0this is text.\n`).warnings).toEqual([]);
+});
+
+test.each([
+  ["[".repeat(800_000), "may nest 32 deep at most"],
+  ["- ".repeat(400_000), "may nest 32 deep at most"],
+  [`${HEAD}x: [${Array.from({ length: 1001 }, (_, n) => `&a${n} 1, *a${n}`)}]`, "more than 1000 aliases"],
+  [`${HEAD}  name: again\n`, "t/task.yaml:6: this is not valid YAML: the key name is there twice"],
+  [`${HEAD}---\nmore: 1\n`, "t/task.yaml:6: this is not valid YAML: a second document"],
+])("a file past a limit is refused by name (%#)", (text, message) => {
+  expect(() => parse(text)).toThrow(message);
 });

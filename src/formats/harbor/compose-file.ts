@@ -1,11 +1,12 @@
-import { LineCounter, parseDocument } from "yaml";
 import { z } from "zod";
-import { messageOf, ProctorError } from "../../errors.js";
+import { ProctorError } from "../../errors.js";
 import { explainIssue, fieldName } from "../../explain-issue.js";
 import { isMap } from "../../is-map.js";
-import { LIMITS, nestsTooDeep } from "../../limits.js";
+import { withOddSpace } from "../../odd-spaces.js";
+import { readYamlFile } from "../../read-yaml.js";
+import { secondsOf } from "../../task/duration.js";
 import { filled, maybe, numeric, or, Platform, scalar, text, UserName } from "../../task/fields.js";
-import { interpolate, type Lookup, portsOf, secondsOf, shellWords } from "./compose-text.js";
+import { interpolate, type Lookup, portsOf, shellWords } from "./compose-text.js";
 
 /** Makes a schema for text that has a syntax of its own, such as a duration or a port. */
 const read = <T>(parse: (value: string) => T | undefined, message: string) =>
@@ -174,28 +175,13 @@ export function parseComposeFile(
   name: string,
   lookup: Lookup,
 ): { services: Record<string, ComposeService>; warnings: string[] } {
-  const refuse = (message: string) => new ProctorError("bad_task", message);
-  const lineCounter = new LineCounter();
-  const document = parseDocument(source, { lineCounter, merge: true, prettyErrors: false });
-  const [syntax] = document.errors;
-  if (syntax)
-    throw refuse(
-      `${name}:${lineCounter.linePos(syntax.pos[0]).line}: this is not valid YAML: ${syntax.message}`,
-    );
-  let data: unknown;
-  try {
-    data = document.toJS({ maxAliasCount: 100 }) ?? {};
-  } catch (error) {
-    throw refuse(`${name}: this is not valid YAML: ${messageOf(error)}`);
-  }
-  if (nestsTooDeep(data)) throw refuse(`${name}: lists and maps may nest ${LIMITS.nesting} deep at most.`);
-
+  const data = readYamlFile(source, name).data ?? {};
   const parsed = Compose.safeParse(expanded(data, lookup), { error: explainIssue });
   if (!parsed.success) {
     const problems = parsed.error.issues.map(
       ({ path, message }) => `${name}: ${fieldName(path) || "it"} ${message}.`,
     );
-    throw refuse(problems.slice(0, 20).join("\n"));
+    throw new ProctorError("bad_task", withOddSpace(problems.slice(0, 20).join("\n"), source));
   }
   // Compose starts a service that has profiles only when it is asked to.
   const started = Object.entries(parsed.data.services).filter(([, { profiles }]) => profiles.length === 0);

@@ -1,5 +1,4 @@
 import { posix } from "node:path";
-import { parseEnv } from "node:util";
 import { ProctorError } from "../../errors.js";
 import { explainIssue, fieldName } from "../../explain-issue.js";
 import { LOGS, TESTS } from "../../grading/test-folders.js";
@@ -15,6 +14,7 @@ import { subtree, type Tree } from "../../tree/tree.js";
 import { type ComposeService, parseComposeFile } from "./compose-file.js";
 import { HOST_LOGS, ownMountsOf, problemWithMounts } from "./compose-mounts.js";
 import type { Lookup } from "./compose-text.js";
+import { parseEnvFile } from "./env-file.js";
 import type { Mount } from "./parts.js";
 
 const BUILT_IMAGE = "harbor-main";
@@ -94,7 +94,7 @@ export async function composedIn(
   const refuse = (problem: string) => new ProctorError("bad_task", `${file}: ${problem}.`);
 
   const known = new Map(Object.entries({ ...env, ...HARBORS }));
-  const defaults = new Map(Object.entries(parseEnv((await files.text(`${folder}/.env`)) ?? "")));
+  let defaults = new Map<string, string>();
   const lookup: Lookup = {
     find: (name) => known.get(name) ?? host.find(name) ?? defaults.get(name),
     missing: (name, isRequired) => {
@@ -103,6 +103,8 @@ export async function composedIn(
       return "";
     },
   };
+  const dotEnv = `${folder}/.env`;
+  defaults = parseEnvFile((await files.text(dotEnv)) ?? "", files.nameOf(dotEnv), lookup);
   const { services: all, warnings } = parseComposeFile(source, file, lookup);
   files.warnings.push(...warnings);
 
@@ -120,12 +122,14 @@ export async function composedIn(
       throw refuse(
         `services.${name} ${problem}. That is refused: a container can mount only what is in ${folder}/, and shares no writable files with another`,
       );
-    const env: Record<string, string> = {};
+    const env = new Map<string, string>();
+    const withEarlierFiles: Lookup = { ...lookup, find: (key) => lookup.find(key) ?? env.get(key) };
     for (const { path, required } of service.env_file) {
       const text = await files.text(posix.join(folder, path));
       if (text === undefined && required)
         throw refuse(`services.${name}.env_file ${path} is not in the task's folder`);
-      Object.assign(env, parseEnv(text ?? ""));
+      const found = parseEnvFile(text ?? "", files.nameOf(posix.join(folder, path)), withEarlierFiles);
+      for (const [key, value] of found) env.set(key, value);
     }
     const { build, image, entrypoint, command, user, working_dir: workdir, healthcheck: check } = service;
     const args = valuesOf(build?.args ?? {});
@@ -143,7 +147,7 @@ export async function composedIn(
         image: build || image === BUILT_IMAGE ? undefined : image,
       },
       command: command?.length ? command : undefined,
-      env: { ...env, ...valuesOf(service.environment) },
+      env: { ...Object.fromEntries(env), ...valuesOf(service.environment) },
       build: build && {
         context: /^\/|:\/\//.test(build.context) ? `/${build.context}` : posix.join(folder, build.context),
         ...{ dockerfile: build.dockerfile, target: build.target, args },

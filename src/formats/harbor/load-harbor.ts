@@ -19,6 +19,11 @@ import { promptIn, type Reading, stepOf } from "./steps.js";
 import { type Environment, parseTaskToml } from "./task-toml.js";
 
 const ENVIRONMENT = "environment";
+/** The paths that have a meaning in a Harbor task. */
+const SPECIAL = [
+  ...["instruction.md", "steps", "tests", "tests/test.sh", "solution", "solution/solve.sh"],
+  ...["", "/Dockerfile", "/.dockerignore", "/docker-compose.yaml"].map((path) => ENVIRONMENT + path),
+];
 const IGNORE = ".harborignore";
 /** Only shell scripts are cleaned. A Python file may be a fixture, and Python accepts CRLF and a byte-order mark. */
 const SCRIPTS = /\.sh$/;
@@ -92,6 +97,8 @@ export async function loadHarborTask(
   const file = files.nameOf(TOML);
   const { toml, warnings } = parseTaskToml((await files.text(TOML)) ?? "", file);
   files.warnings.push(...warnings);
+  files.warnOfNearMisses(SPECIAL);
+  await files.warnOfCrlfScripts(files.tree.filter(({ path }) => path.startsWith(`${ENVIRONMENT}/`)));
   const { environment, agent, verifier } = toml;
   const host = new HostVariables(options, files.folder === "");
   const env = variablesFrom(environment.env, `${file}: environment.env`, host);
@@ -170,10 +177,6 @@ export async function loadHarborTask(
 
   if (environment.skills_dir)
     files.warnings.push(`${file}: environment.skills_dir is not passed on to any agent.`);
-  if (files.has(`${ENVIRONMENT}/docker-compose.yml`))
-    files.warnings.push(
-      `${files.nameOf(`${ENVIRONMENT}/docker-compose.yml`)} is ignored, as in Harbor. Name it docker-compose.yaml.`,
-    );
   const granted = Object.keys(host.used).sort();
   return {
     id: contentHash(hashTree(files.tree), config.task.name, options.set ?? [], granted),

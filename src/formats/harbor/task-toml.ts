@@ -5,7 +5,9 @@ import { ProctorError } from "../../errors.js";
 import { explainIssue, fieldName } from "../../explain-issue.js";
 import { isMap } from "../../is-map.js";
 import { LIMITS, nestsTooDeep } from "../../limits.js";
+import { withOddSpace } from "../../odd-spaces.js";
 import {
+  duration,
   filled,
   ImageName,
   numeric,
@@ -19,7 +21,7 @@ import {
 import { AllowedHost } from "../../task/network.js";
 import { MAIN } from "../../task/service-settings.js";
 
-const seconds = numeric(Seconds);
+const seconds = duration();
 const env = Variables.default({});
 const unused = z.unknown().optional();
 const unsupported = (what: string) => `asks for ${what}, which Proctor does not support`;
@@ -77,7 +79,7 @@ const McpServer = z
 
 const Environment = PhaseNetwork.extend({
   docker_image: z.preprocess((name) => name || undefined, ImageName.optional()),
-  build_timeout_sec: numeric(Seconds.min(1)).default(600),
+  build_timeout_sec: duration(Seconds.min(1)).default(600),
   os: z
     .string()
     .refine((os) => os.toLowerCase() === "linux", {
@@ -206,9 +208,13 @@ export function parseTaskToml(source: string, name: string): { toml: TaskToml; w
   } catch (cause) {
     if (!(cause instanceof TomlError)) throw cause;
     const problem = cause.message.split("\n")[0]?.replace(/^Invalid TOML document: /, "");
-    throw new ProctorError("bad_task", `${name}:${cause.line}: this is not valid TOML: ${problem}.`, {
-      cause,
-    });
+    throw new ProctorError(
+      "bad_task",
+      withOddSpace(`${name}:${cause.line}: this is not valid TOML: ${problem}.`, source),
+      {
+        cause,
+      },
+    );
   }
   if (nestsTooDeep(data))
     throw new ProctorError("bad_task", `${name}: lists and tables may nest ${LIMITS.nesting} deep at most.`);

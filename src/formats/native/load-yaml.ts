@@ -65,6 +65,10 @@ export async function loadYamlTask(
   const isPrivate = ({ path }: Entry) => privateRoots.some((root) => isWithin(path, root));
   // task.yaml holds the grader's command and arguments.
   const kept = [CONFIG, "solution", ...serviceFolders(file), ...(table ? [table.path] : [])];
+  // A folder such as Solution/ has no meaning, but what it holds is surely not for the agent.
+  const unclaimed = tree.filter((entry) => !isPrivate(entry) && !kept.includes(entry.path));
+  const misnamed = files.warnOfNearMisses(SPECIAL, unclaimed);
+  kept.push(...misnamed.filter((path) => /^(solution|grader|eval)$/i.test(path)));
   const open = tree.filter((entry) => !isPrivate(entry) && !kept.some((root) => isWithin(entry.path, root)));
 
   const extras: Tree[] = [];
@@ -74,6 +78,7 @@ export async function loadYamlTask(
   if (dockerfile !== undefined && config.environment.image) {
     warnings.push(file.about(["environment", "image"], "is set, so the Dockerfile is not used."));
   }
+  await files.warnOfCrlfScripts(dockerfile ? open : open.filter(({ path }) => isWithin(path, "seed")));
   const solution =
     findFile(tree, "solution/solve.sh") && contained(subtree(tree, "solution"), SOLUTION, "solution");
 
