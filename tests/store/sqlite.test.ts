@@ -106,7 +106,7 @@ test("a damaged page is the store's failure, and no bug", async () => {
   const bytes = readFileSync(join(folder, "proctor.db"));
   await db.destroy();
   for (const { rootpage } of rows) bytes.fill(0xff, (rootpage - 1) * 4096, rootpage * 4096);
-  const { stderr } = await cli(["runs", "--data", folderOf({ "proctor.db": bytes })]);
+  const { stderr } = await cli(["runs"], { cwd: folderOf({ ".proctor/proctor.db": bytes }) });
   expect(stderr).toContain("(proctor.db in the data folder) is damaged");
   expect(stderr).not.toMatch(/^ +at /m);
 });
