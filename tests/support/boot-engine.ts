@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { ENGINES, type EngineName, startEngine } from "./engines.js";
+import { ENGINES, type EngineName, HOST_LOOPBACK, startEngine } from "./engines.js";
 
 const name = process.argv[2] ?? "";
 if (!Object.hasOwn(ENGINES, name)) {
@@ -8,6 +8,8 @@ if (!Object.hasOwn(ENGINES, name)) {
 }
 const stopped = Promise.race([once(process, "SIGINT"), once(process, "SIGTERM")]);
 await using engine = await startEngine(name as EngineName);
-console.log(`export DOCKER_HOST=${engine.env.DOCKER_HOST} PROCTOR_NO_PULL=1`);
+console.log(
+  `export DOCKER_HOST=${engine.env.DOCKER_HOST} PROCTOR_NO_PULL=1 PROCTOR_TEST_LOOPBACK=${HOST_LOOPBACK}`,
+);
 console.error("The engine is ready. Press Ctrl-C to stop it and delete its files.");
 await stopped;
