@@ -154,13 +154,13 @@ describe.each(CASES)("on $name", ({ name, product, reason, unenforced = [] }) =>
       },
       ...{ auth: { htpasswd: { realm: "tests", path: "/run/users" } }, log: { level: "error" } },
     };
-    const asTester = "docker login --username tester --password-stdin";
-    // Podman checks a login only over TLS. Without an engine, the command checks it by itself.
+    const server = `${HOST_LOOPBACK}:${port}`;
+    // Podman checks a login only over TLS, so for it the test writes what `docker login` would save.
+    const saved = JSON.stringify({ auths: { [server]: { auth: btoa(`tester:${password}`) } } });
     const login =
       product === "Docker"
-        ? `${asTester} ${HOST_LOOPBACK}:${port}`
-        : `DOCKER_HOST=unix:///run/none ${asTester} 127.0.0.1:${port}
-          sed -i s/127.0.0.1/${HOST_LOOPBACK}/ ${folder}/config.json`;
+        ? `echo ${password} | docker login --username tester --password-stdin ${server}`
+        : `echo '${saved}' > ${folder}/config.json`;
     await tag("proctor/debian:trixie", image);
     await using registry = await startScript(
       `export DOCKER_HOST=${engine.env.DOCKER_HOST} DOCKER_CONFIG=${folder} OTEL_TRACES_EXPORTER=none
@@ -168,7 +168,7 @@ describe.each(CASES)("on $name", ({ name, product, reason, unenforced = [] }) =>
       echo '${JSON.stringify(settings)}' > /run/registry.yml
       docker-registry serve /run/registry.yml > /dev/null &
       until ss -Hltn sport = ${port} | grep -q .; do sleep 0.1; done
-      echo ${password} | ${login}
+      ${login}
       docker push --quiet ${image}
       touch ${folder}/pushed
       wait`,
