@@ -9,7 +9,7 @@ import { verdict } from "./verdict.js";
 
 const TARGET = 3;
 /** How many more samples or trials the long run has than the short one. */
-const MORE = { docker: 3 * CONCURRENCY, proctor: 18 * CONCURRENCY };
+const MORE = { docker: 2 * CONCURRENCY, proctor: 10 * CONCURRENCY };
 
 /** Runs bench/inspect/short_task.py, and returns each sample's score or error. */
 export const onInspect =

@@ -243,7 +243,7 @@ class Client(SandboxClient):
 
     async def close(self) -> None:
         """Closes its connections. Runs and sandboxes live on."""
-        await self._transport.http.aclose()
+        await self._transport.close()
 
     async def __aenter__(self) -> Client:
         return self

@@ -82,15 +82,36 @@ class Transport:
         self.url = url.rstrip("/")
         self.retries = retries
         self.headers = {"Authorization": f"Bearer {token}"}
-        self.http = httpx.AsyncClient(
-            base_url=f"{self.url}/v1/",
-            headers=self.headers,
-            # A build or a command takes as long as it takes, and thousands may be under way.
-            timeout=httpx.Timeout(None, connect=30),
-            limits=httpx.Limits(max_connections=None),
-            # A proxy that the variables name must not be sent this machine's own token.
-            trust_env=parts.hostname not in ("localhost", "127.0.0.1", "::1"),
-        )
+        # A proxy that the variables name must not be sent this machine's own token.
+        self._trusts_env = parts.hostname not in ("localhost", "127.0.0.1", "::1")
+        self._tls = httpx.create_ssl_context(trust_env=self._trusts_env)
+        self._all: list[httpx.AsyncClient] = []
+        self._idle: list[httpx.AsyncClient] = []
+        self._is_closed = False
+
+    @contextmanager
+    def _connection(self) -> Iterator[httpx.AsyncClient]:
+        """Lends a client with one connection. A pool of httpx would poll all of its connections for every request."""
+        if self._is_closed:
+            raise ProctorError("bad_request", "This client has been closed.")
+        if not self._idle:
+            # A build or a command takes as long as it takes.
+            timeout = httpx.Timeout(None, connect=30)
+            made = httpx.AsyncClient(
+                headers=self.headers, timeout=timeout, verify=self._tls, trust_env=self._trusts_env
+            )
+            self._all.append(made)
+            self._idle.append(made)
+        http = self._idle.pop()
+        try:
+            yield http
+        finally:
+            self._idle.append(http)
+
+    async def close(self) -> None:
+        self._is_closed = True
+        while self._all:
+            await self._all.pop().aclose()
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -103,13 +124,13 @@ class Transport:
         seconds = min(max(int(asked) if asked.isdecimal() else 0, 0.25 * 2**tries), 30)
         await asyncio.sleep(seconds * random.uniform(1, 1.5))
 
-    async def _send(self, request: httpx.Request, is_safe: bool) -> httpx.Response:
+    async def _send(self, http: httpx.AsyncClient, request: httpx.Request, is_safe: bool) -> httpx.Response:
         tries = 0
         while True:
             asked = ""
             try:
                 with self._explained():
-                    response = await self.http.send(request, stream=True)
+                    response = await http.send(request, stream=True)
                     if response.is_success:
                         return response
                     await response.aread()
@@ -126,12 +147,14 @@ class Transport:
         self, method: str, route: str, *, is_safe: bool = False, **request: Any
     ) -> AsyncIterator[httpx.Response]:
         """A successful answer, whose body is yet to be read. Only a GET is tried again, unless `is_safe`."""
-        response = await self._send(self.http.build_request(method, route, **request), is_safe or method == "GET")
-        try:
-            with self._explained():
-                yield response
-        finally:
-            await response.aclose()
+        with self._connection() as http:
+            built = http.build_request(method, f"{self.url}/v1/{route}", **request)
+            response = await self._send(http, built, is_safe or method == "GET")
+            try:
+                with self._explained():
+                    yield response
+            finally:
+                await response.aclose()
 
     async def json(self, method: str, route: str, **request: Any) -> Any:
         async with self.open(method, route, **request) as response:
