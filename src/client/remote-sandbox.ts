@@ -52,7 +52,7 @@ export class RemoteSandbox implements SandboxInfo, AsyncDisposable {
   readonly user: string;
   readonly cwd: string;
   /** As the server last said. `updateSandbox` refreshes this and `network`. */
-  expiresAt?: string;
+  expiresAt: string | undefined;
   network?: Network;
   readonly labels: Record<string, string>;
   readonly services: string[];
