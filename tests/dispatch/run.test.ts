@@ -59,7 +59,7 @@ test.each([
   [{ agent: "oracle" }, "sample has none"],
   [{ agent: "gpt" }, "as provider/model"],
   [{ repeat: 0 }, "repeat must be at least 1"],
-  [{ repeat: 100_001 }, "at most 100,000 rollouts"],
+  [{ repeat: 1_000_001 }, "at most 1,000,000 rollouts"],
   [{ id: "../x" }, "id must be"],
   [{ tasks: [] }, "at least one task"],
 ])("a run with %j is refused before it starts", async (options, message) => {

@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { LIMITS } from "../../src/index.js";
 import { openApi } from "../support/api.js";
 import { openProctor } from "../support/control-plane.js";
@@ -68,7 +68,11 @@ test("an idempotency key gives one run however often it is sent, and is refused 
 });
 
 test("a full queue answers 429, and cancelling empties it", async () => {
-  const run = { tasks, agent: { command: "sleep 99" }, repeat: LIMITS.rolloutsPerRun, concurrency: 1 };
+  // Filling a queue of the real size would take minutes.
+  const { queue } = LIMITS;
+  LIMITS.queue = 20_000;
+  onTestFinished(() => void Object.assign(LIMITS, { queue }));
+  const run = { tasks, agent: { command: "sleep 99" }, repeat: LIMITS.queue / 2, concurrency: 1 };
   const ids = [(await api.post("runs", run)).id, (await api.post("runs", run)).id];
   const refused = await api.send("POST", "runs", { ...run, repeat: 9 });
   expect([refused.status, refused.headers.get("retry-after")]).toEqual([429, "1"]);

@@ -120,7 +120,7 @@ test("JSONL has each rollout's messages and tools, and an advantage that follows
   expect(tools.find((tool) => tool.function.name === "bash").function.parameters.required).toEqual([
     "command",
   ]);
-  expect(tokens).toMatchObject([{ message: 2, logprobs: [-0.5] }, { message: 4 }]);
+  expect(tokens).toMatchObject([{ message: 2, logprobs: Array(5).fill(-0.5) }, { message: 4 }]);
 });
 
 test("training data has nothing that the grader printed or quoted", async () => {
@@ -213,7 +213,7 @@ test("Harbor's own models accept ATIF, as files and as lines", { timeout: 600_00
   expect(first.steps[2]).toMatchObject({
     tool_calls: [{ function_name: "bash", arguments: { command: "echo -1 | tee value.txt" } }],
     observation: { results: [{ source_call_id: "call_0" }] },
-    metrics: { prompt_tokens: 10, logprobs: [-0.5] },
+    metrics: { prompt_tokens: 10, logprobs: Array(5).fill(-0.5) },
   });
   expect(first).toMatchObject({ final_metrics: { total_prompt_tokens: 20 }, extra: { reward: -1 } });
   const { tool_calls, observation } = supervisor.steps[1];

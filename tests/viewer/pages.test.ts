@@ -101,7 +101,7 @@ describe("a run", () => {
 
     release();
     await soon(newest).toMatch(/^live finished .* 2 \/ 2 0\.000/);
-    await column(run, "Rollouts", 2).toEqual(["scored", "scored"]);
+    await column(run, "Rollouts", 2).toEqual(["not passed", "not passed"]);
     await textOf(card(rollout, "Trace")).toContain("All done.");
     await textOf(card(rollout, "Grade")).toContain("0 of 10 checks pass.");
   });
