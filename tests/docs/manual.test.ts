@@ -1,5 +1,5 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import type { Command } from "commander";
 import { describe, expect, test } from "vitest";
 import { createProgram } from "../../src/cli/program.js";
@@ -36,8 +36,9 @@ describe.each(["README.md", "CONTRIBUTING.md", ...pages])("%s", (page) => {
   });
 });
 
-test("the README lists every page", () => {
-  expect(pages.filter((page) => !read("README.md").includes(`](${page})`))).toEqual([]);
+test("the index lists every other page", () => {
+  const index = "docs/README.md";
+  expect(pages.filter((page) => !read(index).includes(`](${basename(page)})`))).toEqual([index]);
 });
 
 const below = (parent: Command, path = ""): [string, Command][] =>

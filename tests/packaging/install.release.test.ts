@@ -8,9 +8,11 @@ import { packagePath, packageVersion } from "../../src/package-root.js";
 import { openApi } from "../support/api.js";
 import { openProctor } from "../support/control-plane.js";
 import { folderOf } from "../support/folders.js";
+import { providerServer } from "../support/provider-server.js";
 
 const { proctor } = await openProctor();
 const { url } = await openApi(proctor);
+const provider = await providerServer();
 const { devDependencies } = JSON.parse(readFileSync(packagePath("package.json"), "utf8"));
 
 // `npm test` puts the checkout's programs on PATH, which would hide a missing one.
@@ -157,3 +159,24 @@ test("the client's own package installs none of the server's dependencies, and c
   const env = { PROCTOR_URL: url, PROCTOR_TOKEN: "secret" };
   expect(await run(project, [process.execPath, "remote.js"], env)).toBe("1\n1 0\n1 0\n");
 }, 600_000);
+
+test.each(["sandbox", "rollouts", "mcp"])(
+  "the %s tutorial works as written, from a tarball",
+  { timeout: 600_000 },
+  async (name) => {
+    provider.script = ({ text, made }) => {
+      const [, a, b] = /What is (\d+) times (\d+)/.exec(text) ?? [];
+      if (a) return { text: String(a * b) };
+      const noon = { source_timezone: "UTC", time: "12:00", target_timezone: "Asia/Tokyo" };
+      return made ? { text: /T(21:00)/.exec(text)?.[1] } : { calls: [["convert_time", noon]] };
+    };
+    const page = readFileSync(packagePath(`docs/tutorial-${name}.md`), "utf8");
+    const blocks = (language: string) =>
+      [...page.matchAll(new RegExp(`^\`{3}${language}\n(.*?)^\`{3}`, "gms"))].map(([, text]) => text);
+    const script = ["set -e", "trap 'kill $(jobs -p) 2> /dev/null || true' EXIT", ...blocks("sh")].join("\n");
+    const env = { PATH: `${projects.tarball}/node_modules/.bin:${PATH}` };
+    const printed = await run(folderOf(), ["bash", "-c", script], env);
+    expect(blocks("text")).not.toEqual([]);
+    for (const shown of blocks("text")) expect(printed).toContain(shown.trim());
+  },
+);
