@@ -32,6 +32,8 @@ export function explainIssue(issue: z.core.$ZodRawIssue): string | undefined {
       return issue.origin === "number"
         ? `must be at most ${issue.maximum}, not ${issue.input}`
         : `must have a length of at most ${issue.maximum}`;
+    case "invalid_key":
+      return "is not a valid name";
     case "unrecognized_keys":
       return `has no field ${issue.keys.map(shown).join(" or ")}`;
     default:

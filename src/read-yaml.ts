@@ -68,7 +68,11 @@ export function readYaml(source: string): Yaml {
   const [document, second] = composer.compose(tokensOf(source, lines), true, source.length);
   if (!document) throw invalid("it has no document.");
   const [syntax] = document.errors;
-  if (syntax) throw invalid(syntax.message, syntax.pos[0]);
+  const hint =
+    syntax?.code === "BLOCK_AS_IMPLICIT_KEY"
+      ? '. If this is text with ": " in it, put quotes around it.'
+      : "";
+  if (syntax) throw invalid(syntax.message + hint, syntax.pos[0]);
   if (second) throw invalid("a second document starts here, and only one is allowed.", second.range[0]);
   const found = problemIn(document);
   if (found) throw invalid(found.problem, found.offset);

@@ -5,6 +5,7 @@ import type { Proctor } from "../proctor.js";
 import { SandboxPath } from "../sandbox/command.js";
 import { FileEntry, upTo } from "../sandbox/files.js";
 import { UserName } from "../task/fields.js";
+import { gunzippedIfNeeded } from "../tree/read-archive.js";
 import { containerOf, InService, SANDBOX } from "./container-of.js";
 import {
   type App,
@@ -149,12 +150,13 @@ export function addFileRoutes(app: App, proctor: Proctor): void {
       method: "put",
       path: `${SANDBOX}/archive`,
       summary: "Lay a tar over a folder",
-      request: { params: idParams, query: UnpackQuery, body: tarBody("A plain tar.") },
+      request: { params: idParams, query: UnpackQuery, body: tarBody("A tar, plain or gzip.") },
       responses: done("It is unpacked."),
     },
     async (call) => {
       const { path, user, owner } = parseInput(UnpackQuery, call.req.query());
-      await filesOf(call).unpack(path, upTo(LIMITS.file, bodyOf(call), "The archive"), { user, owner });
+      const archive = upTo(LIMITS.file, gunzippedIfNeeded(bodyOf(call)), "The archive");
+      await filesOf(call).unpack(path, archive, { user, owner });
       return noteWritten(call, path);
     },
   );

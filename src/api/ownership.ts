@@ -1,4 +1,5 @@
 import type { MiddlewareHandler } from "hono";
+import { WHY_GONE } from "../dispatch/live-sandboxes.js";
 import { ProctorError } from "../errors.js";
 import type { Store } from "../store/store.js";
 import type { App, Call } from "./route.js";
@@ -7,7 +8,7 @@ import type { App, Call } from "./route.js";
 export const noSuch = (kind: string, id: string): ProctorError =>
   new ProctorError(
     "not_found",
-    `There is no ${kind} ${id}.${kind === "sandbox" || kind === "bridge" ? " It may have been closed, or have expired." : ""}`,
+    `There is no ${kind} ${id}.${kind === "sandbox" || kind === "bridge" ? ` ${WHY_GONE}` : ""}`,
   );
 
 export const adminOnly: MiddlewareHandler = (call: Call, next) => {

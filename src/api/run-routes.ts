@@ -4,7 +4,7 @@ import { z } from "zod";
 import { AgentJson, type AgentSpec } from "../agent/spec.js";
 import { Comparison } from "../dispatch/compare.js";
 import { RegradeSettings } from "../dispatch/regrade.js";
-import { RunSettings, type RunSpec } from "../dispatch/run-spec.js";
+import { Budget, RunSettings, type RunSpec } from "../dispatch/run-spec.js";
 import { ListedRun, listed, RunState } from "../dispatch/run-state.js";
 import { searchTranscripts } from "../dispatch/search-transcripts.js";
 import { ProctorError } from "../errors.js";
@@ -35,6 +35,7 @@ const NewRun = z.strictObject({
   ...RunSettings.shape,
 });
 const Resuming = z.strictObject({
+  ...Budget.shape,
   retryFailed: z
     .boolean()
     .optional()

@@ -7,7 +7,7 @@ const SHOWN = 10;
 
 const signed = (value: number) => (value > 0 ? "+" : "") + formatFigure(value);
 
-function describeComparison({ a, b, difference, standardError, tasks }: Comparison): string {
+function describeComparison({ a, b, difference, standardError, changedRows, tasks }: Comparison): string {
   const changed = tasks.filter((task) => task.difference !== 0);
   const higher = changed.filter((task) => task.difference > 0).length;
   const error = standardError === null ? "" : ` (standard error ${formatFigure(standardError, 3)})`;
@@ -20,6 +20,9 @@ function describeComparison({ a, b, difference, standardError, tasks }: Comparis
     ...[a, b].flatMap(({ run, unpaired }) =>
       unpaired > 0 ? `Left out of ${run}, for lack of a score in both runs: ${unpaired}.` : [],
     ),
+    ...(changedRows > 0
+      ? [`Warning: ${changedRows} of the paired rows are not the same in the two runs.`]
+      : []),
     ...(rows.length > 0 ? ["", table([["Changed most", a.run, b.run, "Difference"], ...rows])] : []),
   ].join("\n");
 }

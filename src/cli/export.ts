@@ -50,6 +50,9 @@ export function exportRun(id: string, { format, output, json, agentFailures }: O
     await saveExport(run, format, output, interrupt.signal);
     warnOfOmissions();
     if (json) printJson({ run: run.run, format, output: resolve(output), rollouts, unfinished });
-    else note(`Wrote ${rollouts} ${rollouts === 1 ? "rollout" : "rollouts"} to ${output}.`);
+    else {
+      const whole = `${rollouts} ${rollouts === 1 ? "rollout" : "rollouts"}`;
+      note(`Wrote ${run.omitted.size > 0 ? `the other replies of ${whole}` : whole} to ${output}.`);
+    }
   });
 }

@@ -50,7 +50,11 @@ export function createProgram(): Command {
     "validate my-task",
   ).action(async (task, options) => (await import("./validate.js")).validate(task, options));
 
-  taskCommand("grade <task> <dir>", "Grade a folder as a submission.", "grade my-task ./my-worktree")
+  taskCommand(
+    "grade <task> [dir]",
+    "Grade a folder or an answer as a submission.",
+    "grade my-task ./my-worktree",
+  )
     .option("--answer <text>", "the agent's answer, for a grader that reads one")
     .action(async (task, folder, options) => (await import("./grade.js")).grade(task, folder, options));
 
@@ -111,6 +115,8 @@ export function createProgram(): Command {
     "resume my-run",
   )
     .option("--retry-failed", "also play again the rollouts whose failure was not the agent's")
+    .option("--run-tokens <n>", "replace the run's budget of tokens", wholeNumber(1, 1e15))
+    .option("--run-cost <dollars>", "replace the run's budget in dollars")
     .action(async (id, tasks, options) => (await import("./run.js")).resume(id, tasks, options));
 
   taskCommand(

@@ -162,14 +162,15 @@ async function explainResume(
 export async function resume(
   id: string,
   locations: string[],
-  options: CommonOptions & { retryFailed?: boolean },
+  options: CommonOptions & { retryFailed?: boolean; runTokens?: number; runCost?: string },
 ): Promise<void> {
-  const { retryFailed } = options;
+  const { retryFailed, runTokens: maxTokens, runCost } = options;
+  const maxCost = runCost === undefined ? undefined : dollarsOf(runCost);
   const tasks = await loadAllAndWarn(locations, options);
   await follow(new Progress(), options.json, async (proctor, watch) => {
     const { finishedAt } = await proctor.store.runs.find(id);
     if ((await explainResume(proctor, id, tasks, retryFailed)) || !finishedAt)
-      await proctor.runs.resume(id, { tasks, retryFailed, ...watch });
+      await proctor.runs.resume(id, { tasks, retryFailed, maxTokens, maxCost, ...watch });
     return id;
   });
 }

@@ -8,7 +8,7 @@ import { LIMITS } from "../limits.js";
 import { dataFolder } from "../store/database.js";
 import { hasLabels, type Placement } from "../store/placements.js";
 import { variablesOf } from "./build.js";
-import { print, printJson } from "./output.js";
+import { note, print, printJson } from "./output.js";
 import { withStore } from "./stored.js";
 
 /** The token of a server at `url`. The one that a local server saved is sent to no other machine. */
@@ -35,6 +35,8 @@ export async function sandboxes(options: { url?: string; label?: string[]; json?
       const all = await placements.list({ limit: LIMITS.queue });
       items.push(...all.items.filter((each) => hasLabels(each, labels)));
     });
+  if (!url && process.env.PROCTOR_TOKEN)
+    note("This list comes from the store, so it has every token's sandboxes. With --url it has only yours.");
   if (json) return printJson({ items });
   if (items.length === 0) return print("No sandbox is live.");
   const rows = items.map(({ id, task, image, createdAt, expiresAt, labels = {} }) => [

@@ -2,6 +2,7 @@ import { finished } from "node:stream/promises";
 import type { RemoteSandbox } from "../client/remote-sandbox.js";
 import type { SandboxOptions } from "../dispatch/live-sandboxes.js";
 import { refuseFields } from "../dispatch/sandbox-settings.js";
+import { codeOf, messageOf, ProctorError } from "../errors.js";
 import type { Sandbox } from "../sandbox/sandbox.js";
 import { variablesOf } from "./build.js";
 import { withProctor } from "./control-plane.js";
@@ -63,7 +64,17 @@ export async function shell(source: string, argv: string[], options: Options): P
   const { cpus, memory, network, ttl = 24 * 3600 } = options;
   if (/^sandbox-[\da-f]{20}$/.test(source)) {
     refuseFields(options, ["cpus", "memory", "network", "ttl"], "a sandbox that is already running");
-    return interact(await clientFor(options.url).findSandbox(source), argv, options);
+    const sandbox = await clientFor(options.url)
+      .findSandbox(source)
+      .catch((cause) => {
+        if (options.url || process.env.PROCTOR_URL || codeOf(cause) !== "connection_failed") throw cause;
+        throw new ProctorError(
+          "bad_request",
+          `${messageOf(cause)} Give the server's address with --url or PROCTOR_URL.`,
+          { cause },
+        );
+      });
+    return interact(sandbox, argv, options);
   }
   const task = await taskFrom(source, options);
   await withProctor(async (proctor, signal) => {

@@ -87,8 +87,14 @@ export class RemoteRuns {
   }
 
   /** With `retryFailed`, it also plays again the rollouts whose failure was not the agent's. */
-  async resume(id: string, { retryFailed }: { retryFailed?: boolean } = {}): Promise<void> {
-    await this.#transport.json(path`runs/${id}/resume`, { method: "POST", json: { retryFailed } });
+  async resume(
+    id: string,
+    { retryFailed, maxTokens, maxCost }: { retryFailed?: boolean; maxTokens?: number; maxCost?: number } = {},
+  ): Promise<void> {
+    await this.#transport.json(path`runs/${id}/resume`, {
+      method: "POST",
+      json: { retryFailed, maxTokens, maxCost },
+    });
   }
 
   /** Starts a run that grades this one's stored submissions again, and gives its id. */

@@ -1,4 +1,5 @@
 import { setMaxListeners } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
 import { failureOf, ProctorError } from "../errors.js";
 import type { Runtime } from "../rollout/runtime.js";
 import type { Rollout } from "../store/records.js";
@@ -16,6 +17,9 @@ import { type TeamJob, TeamRunner } from "./team-runner.js";
 const ENGINE_PATIENCE_MS = 120_000;
 const HEARTBEAT_MS = 1000;
 const TEAMS_AT_ONCE = 256;
+/** So many rollouts may play whatever they are expected to cost. The first ones show what the others will. */
+const UNBUDGETED = 4;
+const BUDGET_POLL_MS = 100;
 
 export interface RunContext extends Runtime {
   admission: Admission;
@@ -36,6 +40,8 @@ export class ActiveRun {
   #broken: unknown;
   readonly #providers: ProviderWatch;
   readonly #spent = { tokens: 0, cost: 0 };
+  /** The rollouts that have called a model in this process, and what they have cost so far. */
+  readonly #sample = { rollouts: 0, cost: 0 };
 
   constructor(
     private readonly runtime: RunContext,
@@ -61,6 +67,13 @@ export class ActiveRun {
   #spend(tokens: number, cost = 0): void {
     this.#spent.tokens += tokens;
     this.#spent.cost += cost;
+  }
+
+  /** Whether the dollars that are left cover more rollouts, beside those that are playing. */
+  #canAfford(more: number): boolean {
+    const [{ maxCost }, { rollouts, cost }] = [this.spec, this.#sample];
+    if (maxCost === undefined || this.running < UNBUDGETED) return true;
+    return rollouts > 0 && this.#spent.cost + ((this.running + more) * cost) / rollouts <= maxCost;
   }
 
   /** Stops the run, because continuing would lose more work. Stored results are kept, and the run can be resumed. */
@@ -154,6 +167,7 @@ export class ActiveRun {
       }
       const open = rollouts.filter(({ status }) => status === "queued").length;
       while (this.running > 0 && this.running + open > concurrency) await Promise.race(underWay);
+      while (!this.#canAfford(open)) await sleep(BUDGET_POLL_MS);
       await this.#providers.whenClear(signal);
       const release = await admission.admit(lane, share * open, signal);
       const spent = spentBudget(this.spec, this.#spent);
@@ -178,12 +192,18 @@ export class ActiveRun {
 
   #playTeam(group: RolloutGroup, { rollouts, row }: Pick<TeamJob, "rollouts" | "row">): Promise<void> {
     const { store, inputs } = this.runtime;
+    let unsampled = rollouts.length;
     return this.#runner.play(group, {
       ...{ store, rollouts, row, inputs, signal: this.#stop.signal },
       onRollout: (rollout) => {
         for (const watcher of this.watchers) watcher(rollout);
       },
-      onUsage: (usage) => this.#spend(tokensIn(usage), usage.cost),
+      onUsage: (usage) => {
+        this.#spend(tokensIn(usage), usage.cost);
+        this.#sample.rollouts += unsampled;
+        this.#sample.cost += usage.cost ?? 0;
+        unsampled = 0;
+      },
       onBreak: (error) => this.#break(error),
     });
   }

@@ -1,3 +1,4 @@
+import { statSync } from "node:fs";
 import { z } from "zod";
 import { chunksOf } from "../bytes.js";
 import { ProctorError } from "../errors.js";
@@ -28,6 +29,8 @@ export interface BuildOptions extends z.input<typeof BuildSettings> {
 }
 
 export async function readContext(source: BuildContext): Promise<TaskFiles> {
+  if (typeof source === "string" && statSync(source, { throwIfNoEntry: false })?.isFile())
+    throw new ProctorError("bad_request", `${source} is a file. Name the folder that holds the Dockerfile.`);
   if (typeof source === "string")
     return new TaskFiles(await scanFolder(source, LIMITS.taskFolder, { keepsRepositories: true }), source);
   const entries = await readArchive(chunksOf(source), LIMITS.upload);

@@ -1,6 +1,9 @@
+import { hash } from "node:crypto";
 import { z } from "zod";
-import { ProctorError } from "../errors.js";
+import { codeOf, ProctorError } from "../errors.js";
 import type { Store } from "../store/store.js";
+import { rowName } from "../task/rows/choose-row.js";
+import { RowReader } from "../task/rows/stored-rows.js";
 import { countScores } from "./counted-scores.js";
 import type { RunSpec } from "./run-spec.js";
 import { byTask, meanOf, standardErrorOf } from "./summary.js";
@@ -16,6 +19,7 @@ const Side = z.object({
 export const Comparison = z.object({
   difference: z.number().describe("The mean over the paired tasks of B less A."),
   standardError: z.number().nullable().describe("Of that difference. It is null for a single task."),
+  changedRows: z.int().describe("How many paired rows have other fields in B than in A."),
   a: Side,
   b: Side,
   tasks: z
@@ -34,6 +38,23 @@ async function valuesOf({ runs, backlog }: Store, id: string): Promise<Map<strin
       if (value !== null) values.get(task)?.push(value);
     }
   return values;
+}
+
+/** The name and a hash of each row that a run stored. */
+async function* rowsOf({ runs, trees }: Store, id: string): AsyncGenerator<[string, string]> {
+  for (const { name, rows } of (await runs.find<RunSpec>(id)).spec.tasks)
+    for await (const batch of rows ? new RowReader(trees, rows).read() : [])
+      for (const row of batch) yield [rowName(name, row.id), hash("sha1", row.json, "base64")];
+}
+
+/** A row without an id is named by its position, so an edited file can pair different questions. */
+async function countChangedRows(store: Store, a: string, b: string, paired: Set<string>): Promise<number> {
+  const before = new Map<string, string>();
+  for await (const [name, content] of rowsOf(store, a)) if (paired.has(name)) before.set(name, content);
+  let count = 0;
+  for await (const [name, content] of rowsOf(store, b))
+    if ((before.get(name) ?? content) !== content) count++;
+  return count;
 }
 
 export async function compareRuns(store: Store, a: string, b: string): Promise<Comparison> {
@@ -64,6 +85,10 @@ export async function compareRuns(store: Store, a: string, b: string): Promise<C
   return {
     difference: meanOf(differences),
     standardError: standardErrorOf(differences),
+    // `proctor gc` may have removed the rows, and the scores can be compared without them.
+    changedRows: await countChangedRows(store, a, b, new Set(tasks.map(({ task }) => task))).catch((error) =>
+      codeOf(error) === "not_found" ? 0 : Promise.reject(error),
+    ),
     a: sideOf(a, "a", before),
     b: sideOf(b, "b", after),
     tasks: tasks.sort((x, y) => Math.abs(y.difference) - Math.abs(x.difference)),

@@ -16,6 +16,7 @@ import { Supplied } from "./inputs.js";
 import type { Queue, ResumeOptions } from "./queue.js";
 import { Pairing, type RegradeOptions, RegradeSettings, storedTasksOf } from "./regrade.js";
 import {
+  Budget,
   failureScoresOf,
   groupsOf,
   passesOf,
@@ -25,6 +26,7 @@ import {
   rolloutsOf,
 } from "./run-spec.js";
 import { modelsOf, type RunState, stateOf } from "./run-state.js";
+import { defined } from "./sandbox-settings.js";
 
 export interface RunResult extends RunState {
   rollouts: Rollout[];
@@ -154,7 +156,17 @@ export class Dispatcher {
 
   /** Starts again the rollouts of a run that have no result, and with `retryFailed` those that failed. */
   async resume(id: string, options: ResumeOptions = {}): Promise<void> {
-    await this.queue.resume(await this.store.runs.find<RunSpec>(id), options);
+    const budget = defined(parseInput(Budget, { maxTokens: options.maxTokens, maxCost: options.maxCost }));
+    const run = await this.store.runs.find<RunSpec>(id);
+    if (Object.keys(budget).length > 0) {
+      if (budget.maxCost !== undefined && run.spec.maxCost === undefined)
+        throw new ProctorError("bad_request", `The run ${id} has no budget in dollars to change.`);
+      if (run.isOwned)
+        throw new ProctorError("conflict", `The run ${id} is being played. Cancel it to change its budget.`);
+      run.spec = { ...run.spec, ...budget };
+      await this.store.runs.replaceSpec(id, run.spec);
+    }
+    await this.queue.resume(run, options);
   }
 
   /** Resumes the runs whose processes have died. */

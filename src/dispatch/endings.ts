@@ -15,7 +15,10 @@ export const pausedBy = (error: Failure): Ending => ({ status: "queued", error }
 
 export const overBudget = (what: "tokens" | "money" | "time"): Ending => ({
   status: "blocked",
-  error: failure("budget_spent", `The run's ${what} ran out.`),
+  error: failure(
+    "budget_spent",
+    `The run's ${what} ran out. To continue, resume it with --retry-failed${{ tokens: " and a larger --run-tokens", money: " and a larger --run-cost", time: "" }[what]}.`,
+  ),
 });
 
 /** The ending of a run that has spent its tokens or its dollars, if it has. */

@@ -48,6 +48,8 @@ export type SandboxChoices = Omit<z.input<typeof SandboxSettings>, "image" | "sn
 export type SandboxOptions = ({ task: Task } | { image: string } | { snapshot: string; task?: Task }) &
   SandboxChoices;
 
+export const WHY_GONE = "It may have been closed or have expired, or its server may have stopped.";
+
 export const GradeSettings = z.object({
   answer: z
     .string()
@@ -99,6 +101,8 @@ export class LiveSandboxes {
   readonly #sandboxes = new Map<string, LiveSandbox>();
   /** Each snapshot that is being taken has a container of its own. */
   readonly #inTurn = pLimit(LIMITS.snapshotsAtOnce);
+  /** Why the latest sandboxes that nobody closed have ended. */
+  readonly #causes = new Map<string, string>();
   #starting = 0;
 
   constructor(private readonly runtime: Runtime) {
@@ -139,12 +143,19 @@ export class LiveSandboxes {
       for (const started of all) {
         const { id, ended } = started.sandbox;
         this.#sandboxes.set(id, started);
-        void ended.then(() => this.#sandboxes.delete(id));
+        void ended.then(() => this.#forget(started.sandbox));
       }
       return all;
     } finally {
       this.#starting -= count;
     }
+  }
+
+  #forget({ id, failure }: Sandbox): void {
+    this.#sandboxes.delete(id);
+    if (failure && failure.code !== "sandbox_lost") this.#causes.set(id, failure.message);
+    const [oldest] = this.#causes.keys();
+    if (oldest && this.#causes.size > LIMITS.liveSandboxes) this.#causes.delete(oldest);
   }
 
   async #start(options: SandboxOptions, token?: string): Promise<LiveSandbox> {
@@ -304,10 +315,7 @@ export class LiveSandboxes {
   #live(id: string): LiveSandbox {
     const live = this.#sandboxes.get(id);
     if (!live)
-      throw new ProctorError(
-        "not_found",
-        `There is no sandbox ${id}. It may have been closed, or have expired.`,
-      );
+      throw new ProctorError("not_found", `There is no sandbox ${id}. ${this.#causes.get(id) ?? WHY_GONE}`);
     return live;
   }
 

@@ -88,7 +88,11 @@ export async function startPlainSandbox(
     started.belongTo(sandbox);
     // Listing a folder as the user fails if the image has no such user.
     if (settings.user) await sandbox.files.list("/dev/pts", { signal });
-    if (cwd) await sandbox.files.unpack(cwd, packTree([]), { owner: user || ROOT, signal });
+    if (cwd) {
+      await sandbox.files.unpack(cwd, packTree([]), { owner: user || ROOT, signal });
+      // This fails if it is a file.
+      await sandbox.files.list(cwd, { user: ROOT, signal });
+    }
     if (startup) {
       const { healthcheck, ...program } = startup;
       const health = healthcheck || undefined;

@@ -3,9 +3,9 @@ import type { RunRecord, Runs } from "../store/runs.js";
 import type { Supplied } from "./inputs.js";
 import type { RolloutGroup, RunOptions, RunSpec, Watch } from "./run-spec.js";
 
-/** The parts of a run that are not stored, and so must be given again. */
+/** The parts of a run that are not stored, and so must be given again. A budget replaces the stored one. */
 export type ResumeOptions = Watch &
-  Partial<Pick<RunOptions, "tasks" | "agent">> & {
+  Partial<Pick<RunOptions, "tasks" | "agent" | "maxTokens" | "maxCost">> & {
     /** Also play again the rollouts whose failure was not the agent's. */
     retryFailed?: boolean;
   };

@@ -59,6 +59,8 @@ export const RunSettings = z.object({
     .describe("The same request with the same key gives the same run."),
 });
 
+export const Budget = RunSettings.pick({ maxTokens: true, maxCost: true });
+
 export interface RunOptions extends z.input<typeof RunSettings>, Watch {
   tasks: readonly Task[];
   /** The default is the task's `agents.runtime`, or else `oracle`. */

@@ -2,10 +2,10 @@ import { z } from "zod";
 import type { Engine } from "../engine/engine.js";
 import { ProctorError } from "../errors.js";
 import { parseInput } from "../explain-issue.js";
-import { formatBytes, GiB } from "../limits.js";
+import { formatBytes, GiB, LIMITS } from "../limits.js";
 import { CommandVariables, SandboxPath } from "../sandbox/command.js";
 import { Labels } from "../store/placements.js";
-import { ImageName, memory, numeric, Seconds, UserName } from "../task/fields.js";
+import { ImageName, memory, numeric, UserName } from "../task/fields.js";
 import { Network } from "../task/network.js";
 import { Health, ServiceSettings } from "../task/service-settings.js";
 
@@ -62,7 +62,7 @@ export const ContainerSettings = z.object({
 });
 export type ContainerSettings = z.output<typeof ContainerSettings>;
 
-const Ttl = Seconds.min(1);
+const Ttl = z.number().min(1).max(LIMITS.seconds);
 
 export const RowId = z
   .union([z.string().max(200), z.int()], "must be a row's id")

@@ -35,7 +35,7 @@ export async function* recordsOf(run: RunExport, format: Format): AsyncGenerator
   if (!hasSequences && run.omitted.size > 0)
     throw new ProctorError(
       "bad_request",
-      `No reply of the run ${run.run} can be exported as tokens, because ${[...run.omitted.keys()].join(", or ")}. Run it with --agent-option logprobs=true on vLLM, SGLang or llama.cpp, or export it as jsonl.`,
+      `No reply of the run ${run.run} can be exported as tokens, because ${[...run.omitted.keys()].join(", or ")}. Token ids need both --agent-option logprobs=true and a server that sends them, such as vLLM, SGLang or llama.cpp. The format jsonl needs neither.`,
     );
 }
 

@@ -68,18 +68,35 @@ function asciiDigit(digit: string): string {
   return String((code - zero) % 10);
 }
 
-/** Whether the first number in the answer is within `tolerance` of `expected`. */
-export function numericMatch(answer: Answer, expected: number, { tolerance = 0 } = {}): number {
-  if (!Number.isFinite(expected) || !(tolerance >= 0)) {
-    throw new RangeError("numericMatch needs a finite number to expect, and a tolerance of 0 or more.");
-  }
+/** These spellings are ambiguous inside a sentence, so they count only as a whole answer: `1/2`, `3,5` and `1 250`. */
+const WHOLE = /^(-?\d+)\/(\d+)$|^(-?\d+,\d{1,2}|-?0,\d{3})$|^(-?\d{1,3}(?: \d{3})+(?:\.\d+)?)$/;
+
+/** The first number in an answer, as JavaScript spells it. */
+function numberIn(answer: Answer): string | undefined {
   const text = textOf(answer)
     .replaceAll("−", "-")
-    .replace(/(?![0-9])\p{Nd}/gu, asciiDigit);
-  const found = Number(NUMBER.exec(text)?.[0].replaceAll(",", ""));
+    .replace(/(?![0-9])\p{Nd}/gu, asciiDigit)
+    // A currency sign may follow the minus. LaTeX escapes the dollar, and has its own ways to group digits.
+    .replace(/-\\?\p{Sc}(?=\.?\d)/gu, "-")
+    .replace(/(?<=\d)(?:\{,\}|,?\\[,!]|[\u00a0\u2009\u202f])(?=\d{3}(?!\d))/g, ",");
+  const [, numerator, denominator, decimal, spaced] = WHOLE.exec(text.trim().replace(/\.$/, "")) ?? [];
+  if (numerator) return String(Number(numerator) / Number(denominator));
+  return decimal?.replace(",", ".") ?? (spaced ?? NUMBER.exec(text)?.[0])?.replace(/[, ]/g, "");
+}
+
+/** Whether the first number in the answer is within `tolerance` of `expected`. A bigint is compared digit for digit. */
+export function numericMatch(answer: Answer, expected: number | bigint, { tolerance = 0 } = {}): number {
+  const wanted = Number(expected);
+  if ((typeof expected !== "bigint" && !Number.isFinite(expected)) || !(tolerance >= 0)) {
+    throw new RangeError("numericMatch needs a finite number to expect, and a tolerance of 0 or more.");
+  }
+  const found = numberIn(answer);
+  const [, digits] = /^(-?\d{1,10000})(?:\.0+)?$/.exec(found ?? "") ?? [];
+  if (typeof expected === "bigint" && digits)
+    return asScore(Math.abs(Number(BigInt(digits) - expected)) <= tolerance);
   // In binary, 1.1 - 1 is a little over 0.1.
-  const rounding = tolerance && Number.EPSILON * (Math.abs(expected) + tolerance) * 2;
-  return asScore(Math.abs(found - expected) <= tolerance + rounding);
+  const rounding = tolerance && Number.EPSILON * (Math.abs(wanted) + tolerance) * 2;
+  return asScore(Math.abs(Number(found) - wanted) <= tolerance + rounding);
 }
 
 /** The F1 score of the two texts' normalised words, from 0 to 1. */

@@ -2,7 +2,7 @@ import { isMap } from "../is-map.js";
 import type { Discarded, Said } from "../store/trajectory.js";
 import { estimated, type Usage } from "../store/usage.js";
 import { readResponse } from "./clients.js";
-import type { RawResponse } from "./frames.js";
+import { isStream, type RawResponse } from "./frames.js";
 import { costOf, type Prices } from "./prices.js";
 import type { ProviderId } from "./providers.js";
 import { type Reply, saidIn } from "./reply.js";
@@ -32,6 +32,9 @@ function usageAtStart({ frames: [first] }: RawResponse): Usage | undefined {
     ...(cacheWrite && { cacheWrite }),
   };
 }
+
+const lacksFinishReason = (frame: unknown) =>
+  isMap(frame) && Array.isArray(frame.choices) && frame.choices[0]?.finish_reason === null;
 
 /** One request for a reply, as both the loop and the gateway make it: with retries, caching, token ids and a price. */
 export class Exchange {
@@ -83,6 +86,10 @@ export class Exchange {
     if (missing)
       this.options.warn?.(
         `A reply of ${this.request.model} cannot be exported as tokens, because ${missing}.`,
+      );
+    if (!isStream(response) && response.frames.some(lacksFinishReason))
+      this.options.warn?.(
+        `A reply of ${this.request.model} has a null finish_reason, so it may have been cut short.`,
       );
     const received = reply.content.length > 0 ? JSON.stringify(reply.content).length : 0;
     return {

@@ -86,7 +86,8 @@ const SPELLS_TEXT = /^(logprobs|logprobsResult|token_ids|response_token_ids)$/;
 
 /** A response without the provider's key, even where the key is split over the events of a stream. */
 export function withoutKeyIn(response: RawResponse, key: string): RawResponse {
-  if (!isSecret(key)) return response;
+  // A placeholder such as "anything" can be a model's own word, and replacing it would change a score.
+  if (!isSecret(key) || (response.status < 300 && /^([a-z]{1,12}|[A-Z]{1,12})$/.test(key))) return response;
   const { status, headers, text, frames } = response;
   const found = [...slotsByName(frames).values()].filter((slots) => maskAcross(slots, key));
   if (found.length === 0)

@@ -76,10 +76,10 @@ export function storageOf({ storage }: ResourceLimits): number {
   return storage ?? defaultEnvironment().storage;
 }
 
-export function overStorage(limit: number, role = "agent"): ProctorError {
+export function overStorage(limit: number, role = "agent", isEnded = false): ProctorError {
   const [owner, setting] =
     role === "grader" ? ["grader", "twice environment.storage"] : ["sandbox", "environment.storage"];
-  const message = `The ${owner}'s changes are over the limit of ${formatBytes(limit)} (${setting}).`;
+  const message = `The ${owner}'s changes are over the limit of ${formatBytes(limit)} (${setting})${isEnded ? ", so it was ended" : ""}.`;
   return new ProctorError("too_large", message, {
     blame: role === "agent" || role === "grader" ? role : "task",
   });

@@ -13,7 +13,18 @@ const POOLER =
   "it is behind a pooler such as PgBouncer. The queue needs LISTEN and settings that last for a session, so use the database's direct address";
 
 /** Node reports a refusal at several addresses with no message. */
-export const reasonOf = (error: unknown) => messageOf(error) || codeOf(error);
+/** The driver's and the server's words for the usual mistakes, and what to do about each. */
+const ADVICE: [RegExp, string][] = [
+  [
+    /^SASL: .*password must be a string/,
+    "the server asks for a password. Put it in the URL, in PGPASSWORD or in ~/.pgpass",
+  ],
+  [/^permission denied for database.*/, "$&. The role needs the CREATE privilege on it"],
+  [/^timeout expired/, "$&, and no Postgres server has answered"],
+];
+
+export const reasonOf = (error: unknown) =>
+  ADVICE.reduce((text, [words, advice]) => text.replace(words, advice), messageOf(error)) || codeOf(error);
 
 function withSettings(config: pg.ClientConfig): pg.ClientConfig {
   return {

@@ -191,6 +191,16 @@ export class Runs {
     );
   }
 
+  async replaceSpec(id: string, spec: object): Promise<void> {
+    await written(
+      this.db
+        .updateTable("runs")
+        .set({ spec_json: JSON.stringify(spec) })
+        .where("id", "=", id)
+        .execute(),
+    );
+  }
+
   /** Takes a run that nobody is working on, and queues again all that has no result, and if asked what failed. */
   async claim(id: string, { retryFailed = false } = {}): Promise<void> {
     const wasPaused = (await this.pauseOf(id)) !== undefined;

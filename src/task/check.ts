@@ -12,6 +12,11 @@ const criterion = z.union(
   "must be a requirement, or a list of a requirement and its weight",
 );
 
+/** A number cannot hold so many digits, so it is kept as text. */
+export const LONG_INTEGER = /^-?\d{16,10000}$/;
+const ABOUT_NUMBERS =
+  'must be a number with no separator or unit, such as 1000, or a field of the rows in quotes, as in "{{answer}}"';
+
 /** Each kind of check, with the options that it takes besides `name` and `weight`. */
 export const CHECK_OPTIONS = {
   bash: ["cwd", "timeout"],
@@ -37,8 +42,8 @@ const Leaf = z
     contains_any: texts,
     contains_all: texts,
     numeric_match: z.union(
-      [numeric(z.number()), Placeholder],
-      'must be a number, or a field of the rows in quotes, as in "{{answer}}"',
+      [z.string().regex(LONG_INTEGER, ABOUT_NUMBERS), numeric(z.number()), Placeholder],
+      ABOUT_NUMBERS,
     ),
     extract: Pattern,
     f1: filled,

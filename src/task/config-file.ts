@@ -6,6 +6,7 @@ import { LIMITS, nestsTooDeep } from "../limits.js";
 import { oddSpaceIn, withOddSpace } from "../odd-spaces.js";
 import { readYaml, readYamlFile, type Yaml } from "../read-yaml.js";
 import { TaskConfig } from "./config.js";
+import { missingQuotes } from "./missing-quotes.js";
 import { parseKeepingText } from "./typed-text.js";
 import { unknownKeys } from "./unknown-keys.js";
 
@@ -88,6 +89,7 @@ export function parseConfigFile(
   const warnings = unknownKeys(data).map(({ path, nearest }) =>
     about(path, `is not a known key, and is ignored. The nearest is ${nearest}.`),
   );
+  warnings.push(...missingQuotes(document).map(({ offset, problem }) => `${at(offset)}: ${problem}`));
   const parsed = parseKeepingText(TaskConfig, data, asTyped);
   if (parsed.success) {
     const oddSpace = warnings.length > 0 && oddSpaceIn(source);

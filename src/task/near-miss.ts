@@ -1,10 +1,11 @@
 import { posix } from "node:path";
 
-/** A name without the differences that people make by mistake: case, `.yml`, and the `.txt` that Notepad adds. */
+/** A name without the differences that people make by mistake: case, a plural, `.yml`, and the `.txt` that Notepad adds. */
 const loosely = (path: string) =>
   path
     .toLowerCase()
     .trimEnd()
+    .replace(/^(seed|solution|grader)s$/, "$1")
     .replace(/\.txt$/, "")
     .replace(/\.yml$/, ".yaml")
     .replace(/(?<=^|\/)compose\.yaml$/, "docker-compose.yaml");

@@ -54,7 +54,9 @@ export class TaskFiles {
       expected.filter((path) => !present.has(path)),
     );
     for (const { path, meant } of found)
-      this.warnings.push(`${this.nameOf(path)} is ignored. Name it ${posix.basename(meant)}.`);
+      this.warnings.push(
+        `${this.nameOf(path)} is not read as ${posix.basename(meant)}. Rename it if that is what you meant.`,
+      );
     return found.map(({ path }) => path);
   }
 

@@ -3,12 +3,17 @@ import { pipeline } from "node:stream/promises";
 import { createGunzip } from "node:zlib";
 import { extract, type Header } from "tar-stream";
 import { allBytes, readHead, rejoined } from "../bytes.js";
-import { messageOf, ProctorError } from "../errors.js";
+import { codeOf, messageOf, ProctorError } from "../errors.js";
 import { formatTreeLimits, KiB, LIMITS, type TreeLimits } from "../limits.js";
 import { ancestorsOf, type Entry, fileOf, sorted, type Tree } from "./tree.js";
 
 const refuse = (name: string, why: string) =>
   new ProctorError("bad_archive", `The archive's entry ${JSON.stringify(name.slice(0, 200))} ${why}.`);
+
+const notWhole = (cause: unknown) =>
+  new ProctorError("bad_archive", `This is not a whole tar archive, plain or gzip: ${messageOf(cause)}`, {
+    cause,
+  });
 
 /** An entry's name as a plain relative path; "" for the archive's own root. */
 function pathOf(name: string): string {
@@ -68,14 +73,18 @@ export interface ReadOptions {
   times?: "all" | "recorded";
 }
 
-async function* gunzippedIfNeeded(source: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+export async function* gunzippedIfNeeded(source: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
   const start = await readHead(source, 4);
   const [{ head }, whole] = [start, rejoined(start)];
   if (Buffer.from(head).toString("latin1", 0, 4) === "PK\x03\x04")
     throw new ProctorError("bad_archive", "This is a zip file. Send a tar archive, plain or gzip.");
   const isGzip = head[0] === 0x1f && head[1] === 0x8b;
   // A failure of the source reaches the reader through the last stream.
-  yield* isGzip ? connect(whole, createGunzip(), () => {}) : whole;
+  try {
+    yield* isGzip ? connect(whole, createGunzip(), () => {}) : whole;
+  } catch (cause) {
+    throw codeOf(cause)?.startsWith("Z_") ? notWhole(cause) : cause;
+  }
 }
 
 /** Reads an untrusted tar, plain or gzip, into memory. Nothing is written to this machine's disk. */
@@ -125,8 +134,7 @@ export async function readArchive(
   const errors = outcomes.flatMap((outcome) => (outcome.status === "rejected" ? [outcome.reason] : []));
   if (errors.length > 0) {
     const known = errors.find((error) => error instanceof ProctorError);
-    const message = `This is not a whole tar archive, plain or gzip: ${messageOf(errors[0])}`;
-    throw known ?? new ProctorError("bad_archive", message, { cause: errors[0] });
+    throw known ?? notWhole(errors[0]);
   }
 
   for (const { path, type } of entries.values()) {

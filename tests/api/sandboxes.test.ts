@@ -1,10 +1,12 @@
 import { once } from "node:events";
 import { text } from "node:stream/consumers";
+import { gzipSync } from "node:zlib";
 import { beforeAll, expect, test } from "vitest";
 import { ProctorClient } from "../../src/client/index.js";
 import { serve } from "../../src/index.js";
 import { MiB } from "../../src/limits.js";
 import { onEachBackend } from "../support/backends.js";
+import { tarOf } from "../support/folders.js";
 import { INNER_SERVER, overWebSocket } from "../support/inner-server.js";
 import { webServer } from "../support/web-server.js";
 
@@ -22,6 +24,29 @@ onEachBackend(({ proctor }) => {
     const server = await serve(proctor, { port: 0, token: "secret" });
     client = new ProctorClient(server);
     return server.close;
+  });
+
+  test("a sandbox that was ended for its storage says so later, and a cwd that is a file is refused", async () => {
+    const { id } = await client.startSandbox({ image, storage: "40m" });
+    const sandbox = await client.findSandbox(id);
+    await sandbox.processes.start("sleep 0.2; head -c 80M /dev/zero > big; sleep 99");
+    const why = () => client.findSandbox(id).catch(({ message }) => message);
+    await expect
+      .poll(why, { timeout: 60_000, interval: 200 })
+      .toMatch(/over the limit of 40 MiB .*, so it was ended/);
+    await expect(client.startSandbox({ image, cwd: "/etc/passwd" })).rejects.toThrow(
+      /not a (folder|directory)/,
+    );
+  });
+
+  test("an archive may be gzipped, and one that is cut is the caller's mistake", async () => {
+    await using sandbox = await client.startSandbox({ image });
+    const archive = gzipSync(await tarOf({ name: "a", content: "zipped" }));
+    await sandbox.files.unpack("z", archive);
+    expect(await printed(sandbox, "cat z/a")).toBe("zipped");
+    await expect(sandbox.files.unpack("y", archive.subarray(0, 30))).rejects.toMatchObject({
+      code: expect.stringMatching(/^bad_/),
+    });
   });
 
   test("a sandbox has the variables, limits, user, folder, labels and services that it was given, and so has its fork", async () => {

@@ -3,8 +3,9 @@ import { loadTask } from "../../src/index.js";
 import { cli } from "../support/cli.js";
 import { openProctor } from "../support/control-plane.js";
 import { folderOf } from "../support/folders.js";
-import { bash, providerServer } from "../support/provider-server.js";
+import { bash, completion, providerServer } from "../support/provider-server.js";
 import { jsonl, rowsFolder } from "../support/rows.js";
+import { webServer } from "../support/web-server.js";
 
 const provider = await providerServer();
 const { proctor, printedBy } = await openProctor();
@@ -127,4 +128,55 @@ test("the command line ends a long run with its totals, and names the model", as
     /\(68 more\)\nTotal temperature=0 +39\/39 +0.3333 +0.0765 .*\nTotal temperature=1 .*\nTotal +78\/78 +0.3333 +0.0765 .* 1,170 +\$0.0027\n/,
   );
   expect((await cli(["runs"], how)).stdout).toContain("claude-haiku-4-5");
+});
+
+test("a budget holds back rows that would all start at once, and a resume can raise it", async () => {
+  provider.play({ text: "4" });
+  const agent = { model: "claude-x", prices: { "claude-x": { input: 1e5, output: 0 } } };
+  const { id, summary } = await proctor.run({ tasks: [sums], agent, repeat: 20, maxCost: 3 });
+  expect(summary.cost).toBeLessThan(7);
+  expect(summary.scored + summary.blocked).toBe(60);
+  expect((await proctor.resume(id, { retryFailed: true, maxCost: 100 })).summary).toMatchObject({
+    scored: 60,
+    cost: 60,
+  });
+});
+
+test("a long integer is compared digit for digit, and a comparison counts the rows that changed", async () => {
+  const edited = await loadTask(
+    rowsFolder({}, { "rows.jsonl": '{"id":"a","question":"2^53+1","answer":9007199254740993}\n' }),
+  );
+  const scoreOf = async (answer: string) => (await proctor.grade(edited, { row: "a", answer })).score;
+  expect([await scoreOf("9007199254740993"), await scoreOf("9007199254740992")]).toEqual([1, 0]);
+  const [a, b] = [
+    await proctor.run({ tasks: [sums], agent: "none" }),
+    await proctor.run({ tasks: [edited], agent: "none" }),
+  ];
+  const changed = async (other) => (await proctor.runs.compare(a.id, other.id)).changedRows;
+  expect([await changed(a), await changed(b)]).toEqual([0, 1]);
+});
+
+test("a placeholder key stays in a model's answer, and a null finish_reason is a warning", async () => {
+  const { url } = await webServer((_, response) =>
+    response
+      .setHeader("content-type", "application/json")
+      .end(JSON.stringify(completion({ content: "2, or anything" }, { finish_reason: null }).raw)),
+  );
+  const { stdout } = await cli(
+    ["run", rowsFolder(), "--limit", "1", "--agent", "openai-compatible/m", "--base-url", url, "--json"],
+    {
+      env: { OPENAI_API_KEY: "anything" },
+    },
+  );
+  expect(JSON.parse(stdout).rollouts).toMatchObject([
+    { answer: "2, or anything", warning: expect.stringContaining("null finish_reason") },
+  ]);
+});
+
+test("a list of answers is refused where a check takes one text", async () => {
+  const rows = jsonl({ id: "a", question: "q", answer: ["Paris", "Parigi"] });
+  const folder = rowsFolder({ grader: { checks: [{ exact_match: "{{answer}}" }] } }, { "rows.jsonl": rows });
+  await expect(loadTask(folder)).rejects.toThrow(
+    "is a list, and exact_match takes one text. Use contains_any",
+  );
 });

@@ -84,7 +84,10 @@ describe("the file tools", () => {
   });
 
   test("show an image as one", async () => {
-    await sandbox.files.write("i", Buffer.from("89504e470d0a1a0a", "hex"));
+    await sandbox.files.write(
+      "i",
+      Buffer.from("89504e470d0a1a0a0000000d4948445200000001000000010802000000", "hex"),
+    );
     expect((await tools.callTool("view_file", { path: "i" })).content).toMatchObject([
       { type: "image", mimeType: "image/png" },
     ]);

@@ -41,8 +41,8 @@ test("a misnamed private folder is named, and stays out of the agent's image", a
     dockerfile.context.map(({ path }) => path).filter((path) => /^(solution|grader|data)\//i.test(path)),
   ).toEqual(["data/a"]);
   expect(warnings).toEqual([
-    expect.stringContaining("Grader is ignored. Name it grader."),
-    expect.stringContaining("Solution is ignored. Name it solution."),
+    expect.stringContaining("Grader is not read as grader."),
+    expect.stringContaining("Solution is not read as solution."),
   ]);
   expect(
     (await taskOf({ grader: { command: "true", private: ["Grader"] } }, { "Grader/a": "x" })).warnings,
@@ -53,14 +53,12 @@ test("a misnamed seed, Dockerfile or compose file is named", async () => {
   const native = await loadTask(
     folderOf({ "task.yaml": YAML, "Seed/a": "x", dockerfile: "FROM proctor/base\n" }),
   );
-  expect(native.warnings.join()).toMatch(
-    /Seed is ignored. Name it seed.*dockerfile is ignored. Name it Dockerfile/,
-  );
+  expect(native.warnings.join()).toMatch(/Seed is not read as seed.*dockerfile is not read as Dockerfile/);
   const harbor = await loadTask(
     folderOf({ ...HARBOR, "environment/compose.yaml": "", "Solution/solve.sh": "x" }),
   );
   expect(harbor.warnings.join()).toMatch(
-    /Solution is ignored.*compose.yaml is ignored. Name it docker-compose.yaml/,
+    /Solution is not read.*compose.yaml is not read as docker-compose.yaml/,
   );
 });
 

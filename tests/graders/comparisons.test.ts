@@ -79,7 +79,19 @@ test.each([
   ["1.1001", 1, 0.1, 0],
   ["", 0, 1, 0],
   ["1e999", 1, 1, 0],
-])("numericMatch(%j, %d ± %d) is %d", (answer, expected, tolerance, score) => {
+  ["She has -$5.", 5, 0, 0],
+  ["She has -\\$5.", -5, 0, 1],
+  ["\\boxed{1{,}250}", 1250, 0, 1],
+  ["1,\\!250 or so", 1250, 0, 1],
+  ["1 250", 1250, 0, 1],
+  ["3,5", 3.5, 0, 1],
+  ["3,5", 3, 0, 0],
+  ["1/2", 1, 0, 0],
+  ["-1/2.", -0.5, 0, 1],
+  ["20/20 is the score", 20, 0, 1],
+  ["9007199254740992", 9007199254740993n, 0, 0],
+  ["9,007,199,254,740,993", 9007199254740993n, 0, 1],
+])("numericMatch(%j, %s ± %d) is %d", (answer, expected, tolerance, score) => {
   expect(numericMatch(answer, expected, { tolerance })).toBe(score);
 });
 

@@ -186,3 +186,15 @@ test.each([
 ])("a file past a limit is refused by name (%#)", (text, message) => {
   expect(() => parse(text)).toThrow(message);
 });
+
+test("a text that needs quotes is told so", () => {
+  const withCheck = (check: string) => parse(`${HEAD}grader:\n  checks:\n    - ${check}\n`);
+  expect(withCheck("contains: issue #12").warnings).toEqual([
+    expect.stringContaining(':8: contains is cut at its "#"'),
+  ]);
+  expect(withCheck("contains: issue # a comment").warnings).toEqual([]);
+  for (const check of ["exact_match: {{a}}", "contains: x\n      extract: #### (.+)", "contains: this: that"])
+    expect(() => withCheck(check)).toThrow(/put quotes around it/i);
+  expect(() => withCheck("numeric_match: 1,000")).toThrow("must be a number with no separator");
+  expect(checkOf("numeric_match: 12345678901234567890").numeric_match).toBe("12345678901234567890");
+});

@@ -1,6 +1,8 @@
 import { contentHash } from "../../content-hash.js";
 import { ProctorError } from "../../errors.js";
+import { kindOf, leavesOf } from "../../task/check.js";
 import { type ConfigFile, parseConfigFile } from "../../task/config-file.js";
+import { onlyFieldIn } from "../../task/rows/template.js";
 import { Build } from "../../task/service-settings.js";
 import { type GraderSpec, PRIVATE, SOLUTION, type Task, WORKSPACE } from "../../task/task.js";
 import { type TaskFiles, withCleanScripts } from "../../task/task-files.js";
@@ -82,6 +84,9 @@ export async function loadYamlTask(
   const solution =
     findFile(tree, "solution/solve.sh") && contained(subtree(tree, "solution"), SOLUTION, "solution");
 
+  if (!solution && tree.some(({ path }) => path.startsWith("solution/")))
+    warnings.push(`${files.nameOf("solution")} has no solve.sh, so the task has no solution to run.`);
+
   const repo = await startingRepo(file, open, where);
   const seed = completed([
     // A folder outside the task may hold the rows too.
@@ -153,6 +158,11 @@ function settingWarnings({ config, about }: ConfigFile): string[] {
   const unused = (["network", "reward"] as const).filter((key) => config.grader[key] !== undefined);
   const warnings = unused.map((key) => about(["grader", key], "is only for a Harbor task, and is ignored."));
   const { environment, workspace, grader } = config;
+  const [field] = leavesOf(grader.checks ?? []).flatMap(
+    (check) => onlyFieldIn(String(check[kindOf(check)])) ?? [],
+  );
+  if (field && !config.rows)
+    warnings.push(about(["grader", "checks"], `has {{${field}}}, but the task has no rows to fill it from.`));
   const needsFreshContainers =
     workspace.snapshot === "system" || grader.live || Object.keys(environment.services).length > 0;
   if (environment.reuse && needsFreshContainers)

@@ -50,8 +50,9 @@ function compare(check: Check, text: string): number {
   if (check.exact_match) return exactMatch(text, check.exact_match, { normalizeText: check.normalize });
   if (check.contains_any) return containsAny(text, check.contains_any, options);
   if (check.f1) return f1(text, check.f1);
-  if (check.numeric_match !== undefined)
-    return numericMatch(text, Number(check.numeric_match), { tolerance: check.tolerance });
+  const { numeric_match: number, tolerance } = check;
+  if (number !== undefined)
+    return numericMatch(text, typeof number === "string" ? BigInt(number) : number, { tolerance });
   return containsAll(text, check.contains_all ?? [check.contains as string], options);
 }
 

@@ -92,7 +92,7 @@ async function start(builder: Builder, spec: ContainerSpec, signal?: AbortSignal
   const checkStorage = async () => {
     // A reused container can write only to memory. Measuring fails if files vanish meanwhile, which proves nothing.
     if (writable || (await engine.containers.changedBytes(id).catch(() => 0)) <= storage) return;
-    const error = overStorage(storage, spec.role);
+    const error = overStorage(storage, spec.role, true);
     socket.destroy(error);
     throw error;
   };

@@ -4,7 +4,7 @@ import { isMap } from "../../is-map.js";
 import { formatBytes, formatTreeLimits, LIMITS, nestsTooDeep } from "../../limits.js";
 import { isInGitFolder } from "../../tree/scan-folder.js";
 import { ancestorsOf, completed, fileOf, type Tree } from "../../tree/tree.js";
-import type { Check } from "../check.js";
+import { type Check, LONG_INTEGER } from "../check.js";
 import type { TaskConfig } from "../config.js";
 import { extract } from "../pattern.js";
 import { asText, type Fields, fill, onlyFieldIn, valueAt } from "./template.js";
@@ -113,7 +113,7 @@ const PLAIN = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i;
 const GROUPED = /^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?$/;
 
 /** Reads an expected number strictly, because a wrong one would fail correct answers unnoticed. */
-function numberFrom(value: unknown, name: string, hasDecimalCommas: boolean): number {
+function numberFrom(value: unknown, name: string, hasDecimalCommas: boolean): number | string {
   const text = asText(value)
     .normalize("NFKC")
     .trim()
@@ -124,10 +124,9 @@ function numberFrom(value: unknown, name: string, hasDecimalCommas: boolean): nu
     throw refuse(
       `${shown}, which in a file with semicolons may be thousands or a fraction. Write it without a separator, or with one more decimal`,
     );
-  const number = Number(
-    GROUPED.test(text) ? text.replaceAll(",", "") : PLAIN.exec(text.replace(",", "."))?.[0],
-  );
-  if (Number.isFinite(number)) return number;
+  const plain = GROUPED.test(text) ? text.replaceAll(",", "") : PLAIN.exec(text.replace(",", "."))?.[0];
+  if (plain && LONG_INTEGER.test(plain)) return plain;
+  if (Number.isFinite(Number(plain))) return Number(plain);
   throw refuse(`${shown}, which is not a number. To use a part of a field, see rows.derive`);
 }
 
@@ -140,6 +139,16 @@ function filledCheck(check: Check, fields: Fields, hasDecimalCommas: boolean): C
         throw refuse(`its field "${name}" is empty, and a check compares with it`);
       return value;
     });
+  const oneText = (template: string, kind: string) => {
+    const name = onlyFieldIn(template);
+    const value = name && required(fields, name);
+    // A list of texts is a choice of answers. As JSON, it would match none of them.
+    if (Array.isArray(value) && value.length > 1 && value.every((item) => typeof item === "string"))
+      throw refuse(
+        `its field "${name}" is a list, and ${kind} takes one text. Use contains_any, or one item, as in {{${name}.0}}`,
+      );
+    return text(template);
+  };
   const texts = (templates: string[]) =>
     templates.flatMap((template) => {
       const name = onlyFieldIn(template);
@@ -151,7 +160,7 @@ function filledCheck(check: Check, fields: Fields, hasDecimalCommas: boolean): C
     });
   const result = { ...check };
   for (const key of ["exact_match", "contains", "f1"] as const)
-    if (check[key]) result[key] = text(check[key]);
+    if (check[key]) result[key] = oneText(check[key], key);
   for (const key of ["contains_any", "contains_all"] as const)
     if (check[key]) result[key] = texts(check[key]);
   for (const key of ["any", "all"] as const)

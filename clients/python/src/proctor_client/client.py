@@ -169,10 +169,19 @@ class Client(SandboxClient):
     async def cancel(self, run: str) -> Run:
         return await self._of_run("POST", run, "/cancel")
 
-    async def resume(self, run: str, *, retry_failed: bool | None = None) -> Run:
+    async def resume(
+        self,
+        run: str,
+        *,
+        retry_failed: bool | None = None,
+        max_tokens: int | None = None,
+        max_cost: float | None = None,
+    ) -> Run:
         """With `retry_failed`, it also plays again the rollouts whose failure was not the agent's."""
         state: Run = await self._transport.json(
-            "POST", f"runs/{segment(run)}/resume", json=given(retryFailed=retry_failed)
+            "POST",
+            f"runs/{segment(run)}/resume",
+            json=given(retryFailed=retry_failed, maxTokens=max_tokens, maxCost=max_cost),
         )
         return state
 

@@ -352,6 +352,7 @@ class ComparisonTasks(TypedDict):
 class Comparison(TypedDict):
     difference: float
     standardError: float | None
+    changedRows: int
     a: ComparisonA
     b: ComparisonA
     tasks: list[ComparisonTasks]

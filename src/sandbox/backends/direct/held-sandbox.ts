@@ -135,7 +135,7 @@ export class HeldSandbox {
       return new ProctorError("bad_submission", `The tests cannot start, because ${message}.`);
     if (problem === "ended")
       return new ProctorError("sandbox_lost", "The agent's sandbox is gone: its container ended.");
-    const error = overStorage(limit, this.role);
+    const error = overStorage(limit, this.role, true);
     if (problem === "depth") error.message = `The sandbox's ${message}.`;
     return error;
   }
