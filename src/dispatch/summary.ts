@@ -152,8 +152,9 @@ class Total {
     return {
       ...this.#sum,
       mean,
+      // With one value in each cluster, the plain formula gives the same figure with less rounding.
       standardError:
-        residues.length > 1
+        residues.length > 1 && residues.length < values.length
           ? 2 * residues.length * (standardErrorOf(residues) ?? 0)
           : standardErrorOf(values),
       passAtK: Object.fromEntries(passes),

@@ -104,6 +104,7 @@ export class Connection implements AsyncDisposable {
         const triesAgain =
           mode === "legacy" &&
           !options.client &&
+          !connection.failure &&
           !connection.client.getServerVersion() &&
           refusedHandshake(error);
         await (triesAgain ? connection.client.close() : connection.close());

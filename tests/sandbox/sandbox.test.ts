@@ -29,7 +29,8 @@ test("there is no network but the sandbox's own loopback, where localhost resolv
   } finally {
     server.close();
   }
-  expect((await sandbox.exec("tail -n +2 /proc/net/route")).stdout).toBe("");
+  // Its only route leads to the loopback, where a network that it is given later can pick connections up.
+  expect((await sandbox.exec("tail -n +2 /proc/net/route | cut -f 1")).stdout).toBe("lo\n");
   const own =
     "python3 -m http.server 8000 & curl -sf --retry 20 --retry-delay 1 --retry-connrefused localhost:8000";
   expect((await sandbox.exec(own)).exitCode).toBe(0);
