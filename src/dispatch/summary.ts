@@ -114,6 +114,8 @@ class Total {
   readonly #sum = tally([]);
   readonly #values: number[] = [];
   readonly #clusters = { means: [] as number[], sizes: [] as number[] };
+  /** The groups of the first task that has a value. They stand in for the clusters if it is the only one. */
+  #firstGroups: { means: number[]; sizes: number[] } | undefined;
   readonly #passes = new Map<string, { mean: number; groups: number }>();
   #tried = 0;
 
@@ -135,6 +137,11 @@ class Total {
     const values = groups.flatMap(({ members }) => members.flatMap(({ value }) => value ?? []));
     if (values.length === 0) return;
     for (const value of values) this.#values.push(value);
+    const counted = groups.map(({ tally: each }) => each).filter((each) => each.counted > 0);
+    this.#firstGroups ??= {
+      means: counted.map(({ mean }) => mean ?? 0),
+      sizes: counted.map((each) => each.counted),
+    };
     this.#clusters.means.push(meanOf(values));
     this.#clusters.sizes.push(values.length);
   }
@@ -142,7 +149,7 @@ class Total {
   result(): Tally {
     const values = this.#values.sort((a, b) => a - b);
     const mean = values.length === 0 ? null : meanOf(values);
-    const { means, sizes } = this.#clusters;
+    const { means, sizes } = (this.#clusters.means.length === 1 && this.#firstGroups) || this.#clusters;
     const residues = means.map(
       (own, index) => ((own / 2 - (mean ?? 0) / 2) * (sizes[index] as number)) / values.length,
     );
@@ -152,9 +159,8 @@ class Total {
     return {
       ...this.#sum,
       mean,
-      // With one value in each cluster, the plain formula gives the same figure with less rounding.
       standardError:
-        residues.length > 1 && residues.length < values.length
+        residues.length > 1
           ? 2 * residues.length * (standardErrorOf(residues) ?? 0)
           : standardErrorOf(values),
       passAtK: Object.fromEntries(passes),

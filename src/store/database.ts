@@ -35,7 +35,7 @@ export async function openDatabase(folder: string): Promise<Db> {
     if (!existsSync(file)) writeFileSync(file, "", { flag: "a", mode: 0o600 });
     const database = new Database(file);
     database.exec("pragma busy_timeout = 30000; pragma journal_mode = wal; pragma synchronous = normal");
-    database.exec("pragma foreign_keys = on");
+    database.exec("pragma foreign_keys = on; pragma cache_size = -16000");
     db = new Kysely<Tables>({
       dialect: new SqliteDialect({ database: database as unknown as SqliteDatabase }),
     });

@@ -11,7 +11,8 @@ const BATCH = 500;
 
 /** Inserts a run's rollouts, and returns how many there were. */
 export async function insertRollouts(db: Db, run: string, rollouts: Iterable<Rollout>): Promise<number> {
-  const rowAt = (rollout: Rollout, position: number) => ({ ...rowOf(rollout), run_id: run, position });
+  const rowAt = (rollout: Rollout, position: number) =>
+    Object.assign(rowOf(rollout), { run_id: run, position });
   let batch: ReturnType<typeof rowAt>[] = [];
   let [count, statement] = [0, ""];
   for (const rollout of rollouts) {

@@ -42,8 +42,13 @@ export function stateOf({ status, error, pending }: Ending & Pick<Rollout, "pend
 
 export function rowOf({ id, task, taskId, status, score, group, variant, error, pending, ...rest }: Rollout) {
   return {
-    ...{ id, task, task_id: taskId, score },
-    ...stateOf({ status, error, pending }),
+    id,
+    task,
+    task_id: taskId,
+    score,
+    status,
+    error_json: jsonOf(error),
+    pending_json: jsonOf(pending),
     group_json: JSON.stringify([group, variant]),
     tokens: tokensIn(rest.usage),
     cost: rest.usage?.cost ?? null,

@@ -201,7 +201,9 @@ export function rowOf(
   if (own) filesFrom(own);
   const more = JSON.stringify(derived).slice(1);
   return {
-    ...{ id, prompt, files: own as Row["files"] },
+    id,
+    prompt,
+    files: own as Row["files"],
     json: more === "}" ? json : `${json.slice(0, -1)},${more}`,
     checks: config.grader.checks?.map((check) => filledCheck(check, all, hasDecimalCommas)),
   };
