@@ -46,7 +46,10 @@ func (s *server) serveOutbound(channel uint32, request spawnRequest) {
 		useNameServer()
 	case request.Outbound == "close":
 		o.allowReuse(0)
-		o.connections.shutdown(syscall.SHUT_RD)
+		// Linux would mark a socket that does not listen as shut down, and its later connections would inherit that.
+		if o.isListening() {
+			o.connections.shutdown(syscall.SHUT_RD)
+		}
 	}
 	var result outcome
 	if err != nil {
@@ -66,6 +69,12 @@ func (o *outbound) bind() (err error) {
 		o.release()
 	}
 	return err
+}
+
+func (o *outbound) isListening() bool {
+	var value int
+	_ = o.connections.raw.Control(func(fd uintptr) { value, _ = syscall.GetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_ACCEPTCONN) })
+	return value != 0
 }
 
 // allowReuse lets the socket listen again beside its closed connections. While it does not listen, the same

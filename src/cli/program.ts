@@ -107,7 +107,11 @@ export function createProgram(): Command {
     .option("--max-attempts <n>", "stop a team after so many attempts (agents.max_attempts)")
     .option("--target-score <score>", "stop a team when an attempt reaches this (agents.target_score)")
     .option("--time-limit <seconds>", "each agent's time (agents.timeout)")
-    .action(async (tasks, options) => (await import("./run.js")).run(tasks, options));
+    .action(async (tasks, options) => {
+      // Progress starts first, because loading the rest of Proctor can take a second.
+      const progress = new (await import("./progress.js")).Progress();
+      await (await import("./run.js")).run(tasks, options, progress);
+    });
 
   taskCommand(
     "resume <id> [task...]",

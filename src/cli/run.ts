@@ -98,14 +98,13 @@ function agentOf({
   return { ...(expanded(agent) as object), ...Object.fromEntries(settings) } as AgentSpec;
 }
 
-export async function run(locations: string[], options: Options): Promise<void> {
+export async function run(locations: string[], options: Options, progress: Progress): Promise<void> {
   const stops = given({
     max_attempts: options.maxAttempts,
     target_score: options.targetScore,
     timeout: options.timeLimit,
   });
   const set = [...(options.set ?? []), ...stops.map(([key, value]) => `agents.${key}=${value}`)];
-  const progress = new Progress();
   const tasks = await progress.whileLoading((onProgress) =>
     loadAllAndWarn(locations, { ...options, set, onProgress }),
   );

@@ -63,7 +63,7 @@ def test_user_and_limits():
 def test_signals():
     assert sp.run(["./run", "kill -SEGV $$"]).returncode == -signal.SIGSEGV
     for sent, status in [(signal.SIGINT, 5), (signal.SIGKILL, -9)]:
-        child = sp.Popen(["./run", "trap 'exit 5' INT; echo; sleep 30"], stdout=sp.PIPE)
+        child = sp.Popen(["./run", "trap 'exit 5' INT; sh -c 'echo; exec sleep 30'"], stdout=sp.PIPE)
         child.stdout.readline()
         child.send_signal(sent)
         child.communicate(timeout=10)

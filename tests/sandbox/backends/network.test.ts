@@ -99,6 +99,9 @@ onEachBackend(({ proctor, backend, lines }) => {
     expect(await called()).toBe("unknown\n");
     await proctor.updateSandbox(sandbox, { network: ALLOWED });
     expect(await called()).toBe("hello there\n");
+    const listensFirst = `import socket; s = socket.create_connection(("git.test", ${port}), 20); s.recv(6)
+s.sendall(b"later"); s.shutdown(socket.SHUT_WR); print(s.recv(9).decode())`;
+    expect((await sandbox.exec(["python3", "-c", listensFirst])).stdout).toBe("later\n");
   });
 
   test("a program that ignores the proxy reaches allowed names and addresses, and its data is unchanged", async () => {
