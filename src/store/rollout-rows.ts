@@ -46,6 +46,7 @@ export function rowOf({ id, task, taskId, status, score, group, variant, error, 
     task,
     task_id: taskId,
     score,
+    // These repeat `stateOf`, because spreading its result slows down the start of a large run.
     status,
     error_json: jsonOf(error),
     pending_json: jsonOf(pending),
